@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxout._base.pieces import cores
+from jaxout._execution.threads import cores
 
 
 def _status_megabytes(field):

@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxout._cli.main import main
+from jaxout._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,4 +1,3 @@
-import gc
 from pathlib import Path
 
 import jax
@@ -14,12 +13,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-def pytest_sessionfinish():
-    # pytest's last collections would walk all of JAX's caches, and xdist interrupts a worker that
-    # takes 5 s to end.
-    gc.freeze()
 
 
 @pytest.fixture

@@ -1,1 +1,3 @@
-"""The command line."""
+"""The command line: arguments in, text and reports out."""
+
+from jaxout._cli.entry import main

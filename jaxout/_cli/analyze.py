@@ -13,8 +13,7 @@ from jaxout._cli.answer import POOLED, REPLICATIONS, STEADY, Answer
 from jaxout._cli.output import show_answers
 from jaxout._cli.selection import Series, joined, read_files, select_all
 from jaxout._cli.specs import estimator_from
-from jaxout.readers._errors import count, quote
-from jaxout.readers._runs import Runs
+from jaxout.readers import Runs, count, quote
 
 _FEW_ROWS = 100
 

@@ -5,9 +5,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, final
 
-from jaxout._base.rounding import percent
-from jaxout._base.status import Status
 from jaxout._cli.selection import Series
+from jaxout._core import Status, percent
 
 # The analyses by their names in JSON, and in words.
 STEADY, POOLED, REPLICATIONS = "steady-state", "pooled steady-state", "replications"

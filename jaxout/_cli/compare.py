@@ -19,7 +19,7 @@ from jaxout._cli.analyze import (
 from jaxout._cli.answer import POOLED, REPLICATIONS, STEADY, Answer
 from jaxout._cli.output import show_answers
 from jaxout._cli.selection import Series, read_files, select_all
-from jaxout.readers._errors import listing, quote
+from jaxout.readers import listing, quote
 
 
 def _is_series(series: Series) -> bool:
@@ -92,7 +92,7 @@ def _of_steady_states(first: Series, second: Series, options: Namespace) -> Answ
             )
         method = "Steady-state analysis of the row-by-row differences."
     else:
-        from jaxout._analysis.difference import difference  # Bad files are refused without JAX.
+        from jaxout._automatic import difference  # Bad files are refused without JAX.
 
         result = difference(*each)
         method = "Steady-state analysis of each scenario, the two taken as independent."

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from jaxout.readers._column import Column
-from jaxout.readers._table import fold
+from jaxout.readers import Column, fold
 
 _SCENARIO = r"scenario|config|configuration|experiment|alternative"
 _METRIC = r"metric|measure|statistic|variable"

@@ -11,9 +11,9 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxout._base.rounding import percent, rounded
 from jaxout._cli.answer import Answer
-from jaxout.readers._errors import listing, printable
+from jaxout._core import percent, rounded
+from jaxout.readers import listing, printable
 
 
 class Summary(NamedTuple):

@@ -17,7 +17,7 @@ import jaxout as jo
 from jaxout import plots
 from jaxout._cli.answer import REPLICATIONS, Answer
 from jaxout._cli.output import Summary
-from jaxout.readers._errors import printable
+from jaxout.readers import printable
 
 _MOST_PLOTTED = 30
 _LONGEST_EXAMINED = 10**6

@@ -10,11 +10,21 @@ from typing import final
 import numpy as np
 
 from jaxout._cli.mixing import mixes, parts_systems
-from jaxout.readers import ReadError, Table, read
-from jaxout.readers._column import Column
-from jaxout.readers._errors import count, listing, quote
-from jaxout.readers._runs import Runs, categories_of, split_runs
-from jaxout.readers._table import columns_of, find_column, fold
+from jaxout.readers import (
+    Column,
+    ReadError,
+    Runs,
+    Table,
+    categories_of,
+    columns_of,
+    count,
+    find_column,
+    fold,
+    listing,
+    quote,
+    read,
+    split_runs,
+)
 
 _RUN_NAME = re.compile(r"(run|rep|replications?|replicate|repetition|chain)(id|no|number)?")
 _LABEL_NAME = re.compile(r"(^|[\W_])(id|seed)$", re.IGNORECASE)

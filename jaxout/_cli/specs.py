@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 import jaxout as jo
-from jaxout.readers._errors import quote
+from jaxout.readers import quote
 
 _SHORT_NAMES = {
     "bm": "BatchMeans",

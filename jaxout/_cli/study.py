@@ -6,11 +6,11 @@ from typing import Any
 import jax
 
 import jaxout as jo
-from jaxout._base.rounding import percent
 from jaxout._cli.answer import plain
 from jaxout._cli.output import Summary, show
 from jaxout._cli.specs import estimator_from, process_from
-from jaxout.readers._errors import count, printable
+from jaxout._core import percent
+from jaxout.readers import count, printable
 
 _DEFAULT_ESTIMATORS = ["overlapping-area:f0", "overlapping-area:f2"]
 _DEFAULT_BATCHES = 20

@@ -11,9 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxout._base.checks import check_count
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
+from jaxout._core import Status, check_count, flag_if
 from jaxout._estimators.autocovariance import periodogram, sample_autocovariance
 from jaxout._estimators.autoregressive import next_order, yule_walker
 from jaxout._estimators.bands import band_edges, band_sums

@@ -5,14 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import axis_hint, check_count
-from jaxout._base.fourier import fast_length
-from jaxout._base.results import Flagged, flag_if, value_of
-from jaxout._base.series import map_series
-from jaxout._base.standardize import standardize
-from jaxout._base.status import Status
+from jaxout._core import Data, Flagged, Status, axis_hint, boundary, check_count, flag_if, value_of
+from jaxout._execution import map_series
+from jaxout._numerics import fast_length, standardize
 
 
 def periodogram(x: Float[Array, " n"], size: int) -> Float[Array, " frequencies"]:

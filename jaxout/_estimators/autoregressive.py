@@ -9,9 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxout._base.checks import check_count
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
+from jaxout._core import Status, check_count, flag_if
 from jaxout._estimators.autocovariance import sample_autocovariance
 from jaxout._estimators.estimator import (
     FEWEST_DOF,

@@ -9,15 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import axis_hint
-from jaxout._base.quantiles import LEAST_DOF
-from jaxout._base.results import Flagged, flag_if, value_of
-from jaxout._base.series import map_series
-from jaxout._base.standardize import standardize
-from jaxout._base.status import Status
-from jaxout._estimators.matrices import Terms
+from jaxout._core import Data, Flagged, Status, axis_hint, boundary, flag_if, value_of
+from jaxout._estimators.quadratic.matrices import Terms
+from jaxout._execution import map_series
+from jaxout._numerics import LEAST_DOF, standardize
 
 # An estimator that chooses its own size flags a shorter series.
 LEAST_AUTOMATIC = 11

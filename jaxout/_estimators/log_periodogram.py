@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxout._base.checks import check_count
+from jaxout._core import check_count
 from jaxout._estimators.autocovariance import periodogram
 from jaxout._estimators.estimator import Estimate, Estimator
 

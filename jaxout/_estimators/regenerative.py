@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxout._base.checks import check_number, is_traced
-from jaxout._base.compile import as_pytree
-from jaxout._base.results import flag_if
-from jaxout._base.standardize import standardize
-from jaxout._base.status import Status
+from jaxout._core import Status, as_pytree, check_number, flag_if, is_traced
 from jaxout._estimators.estimator import Assessment, Estimate, Estimator, assessed, too_few
+from jaxout._numerics import standardize
 
 _ENOUGH_CYCLES = 30
 

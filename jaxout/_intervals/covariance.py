@@ -8,13 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.results import Result, flag_if
-from jaxout._base.series import map_series
-from jaxout._base.standardize import standardize
-from jaxout._base.status import Status
-from jaxout._estimators.estimator import Estimator, check_estimator
+from jaxout._core import Data, Result, Status, boundary, flag_if
+from jaxout._estimators import Estimator, check_estimator
+from jaxout._execution import map_series
+from jaxout._numerics import standardize
 
 
 class LongRunCovariance(Result):

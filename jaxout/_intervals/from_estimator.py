@@ -6,13 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_number, check_probability, is_traced
-from jaxout._base.quantiles import LEAST_DOF, chi2_interval, t_interval
-from jaxout._base.results import Interval, flag_if
-from jaxout._base.status import Status
-from jaxout._estimators.estimator import Assessment, Estimator, check_estimator
+from jaxout._core import (
+    Data,
+    Interval,
+    Status,
+    boundary,
+    check_number,
+    check_probability,
+    flag_if,
+    is_traced,
+)
+from jaxout._estimators import Assessment, Estimator, check_estimator
+from jaxout._numerics import LEAST_DOF, chi2_interval, t_interval
 
 
 def check_dof(dof: Any) -> Any:

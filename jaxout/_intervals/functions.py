@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_probability, traceable
-from jaxout._base.compile import as_pytree
-from jaxout._base.quantiles import t_interval
-from jaxout._base.results import Interval, flag_if
-from jaxout._base.series import map_series
-from jaxout._base.standardize import Standardized, power_of_two, standardize
-from jaxout._base.status import Status
-from jaxout._estimators.estimator import Estimator, assessed, check_estimator
+from jaxout._core import (
+    Data,
+    Interval,
+    Status,
+    as_pytree,
+    boundary,
+    check_probability,
+    flag_if,
+    traceable,
+)
+from jaxout._estimators import Estimator, assessed, check_estimator
+from jaxout._execution import map_series
 from jaxout._intervals.covariance import check_outputs
 from jaxout._intervals.from_estimator import for_mean, like
+from jaxout._numerics import Standardized, power_of_two, standardize, t_interval
 
 
 def _too_few(dtype: Any, confidence: float) -> Interval:

@@ -4,12 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_probability, is_traced
-from jaxout._base.results import Interval
-from jaxout._base.series import map_series
-from jaxout._estimators.regenerative import assess_cycles
+from jaxout._core import Data, Interval, boundary, check_probability, is_traced
+from jaxout._estimators import assess_cycles
+from jaxout._execution import map_series
 from jaxout._intervals.from_estimator import for_mean, like
 
 

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxout._base.checks import check_number
-from jaxout._base.quantiles import chi2_interval
-from jaxout._base.results import Interval
-from jaxout._estimators.estimator import Assessment, Estimator
-from jaxout._intervals.from_estimator import check_dof, for_mean, with_dof
-from jaxout.processes._process import Process
+from jaxout._core import Interval, check_number
+from jaxout._estimators import Assessment, Estimator
+from jaxout._intervals import check_dof, for_mean, with_dof
+from jaxout._numerics import chi2_interval
+from jaxout.processes import Process
 
 
 class Outcome(NamedTuple):

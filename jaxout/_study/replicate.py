@@ -10,16 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from jaxout._base.checks import is_traced
-from jaxout._base.compile import compiled
-from jaxout._base.random import folded_keys
-from jaxout._base.status import DataWarning
-from jaxout._base.tiles import map_rows
-from jaxout._estimators.batch import BatchEstimator
+from jaxout._core import DataWarning, is_traced
+from jaxout._estimators import BatchEstimator, Fitted, assess_while_generating, fit
+from jaxout._execution import compiled, map_rows
+from jaxout._numerics import folded_keys
 from jaxout._study.entries import Entry, Outcome, outcome_of
-from jaxout._study.fast_path import assess_while_generating
-from jaxout._study.moments_plan import Fitted, fit
-from jaxout.processes._process import Process
+from jaxout.processes import Process
 
 _STEPS = 512  # of noise drawn at once for a stored path
 

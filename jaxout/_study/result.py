@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxout._base.rounding import aligned, percent, rounded
+from jaxout._core import aligned, percent, rounded
 from jaxout._study.entries import SCORES, Outcome
 from jaxout._study.record import Record, load
 

@@ -18,12 +18,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxout._base.compile import WIDE_VECTORS, compiled, split
-from jaxout._base.pieces import cores, with_callers_precision
+from jaxout._execution import WIDE_VECTORS, compiled, cores, split, with_callers_precision
 from jaxout._study.entries import Entry, Outcome, scores
 from jaxout._study.replicate import Routes, choose_routes, on_device, on_host, output_type
 from jaxout._study.tally import tally_tile
-from jaxout.processes._process import Process
+from jaxout.processes import Process
 
 _CPU_LANES, _CPU_BYTES = 256, 1 << 26
 _CPU_CHUNK = 1 << 25  # observations: enough to hide a call's overhead

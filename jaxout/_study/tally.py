@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxout._base.standardize import power_of_two
+from jaxout._numerics import power_of_two
 
 
 class Tally(NamedTuple):

@@ -4,6 +4,8 @@ A kernel is stated once. `jo.QuadraticForm`, its degrees of freedom, its exact m
 picture and its fast path in a study all come from that statement.
 """
 
+from jaxout.kernels._forms import Bridge, Form, Squares
 from jaxout.kernels._kernels import Area, BatchMeans, CramerVonMises, Custom, ExactArea, Kernel
+from jaxout.kernels._weights import Weight, evaluate
 
 __all__ = ["Area", "BatchMeans", "CramerVonMises", "Custom", "ExactArea", "Kernel"]

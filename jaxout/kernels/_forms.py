@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxout._base.arrays import namespace
-from jaxout._base.fourier import correlate_by_fft, lagged_products
-from jaxout._base.sliding import (
+from jaxout._core import namespace
+from jaxout._numerics import (
     correlate,
+    correlate_by_fft,
+    lagged_products,
     reverse_cumsum,
     squared_correlation,
     window_sums,

@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._base.arrays import namespace
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, is_traced
-from jaxout._base.compile import as_pytree
-from jaxout._base.sliding import reverse_cumsum
+from jaxout._core import as_pytree, boundary, check_count, is_traced, namespace
+from jaxout._numerics import reverse_cumsum
 from jaxout.kernels._forms import Bridge, Form, Squares
 from jaxout.kernels._weights import Weight, area_weight, cramer_von_mises_weight, evaluate
 

@@ -10,9 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._base.arrays import namespace
-from jaxout._base.checks import is_traced, traceable
-from jaxout._base.compile import as_pytree
+from jaxout._core import as_pytree, is_traced, namespace, traceable
 
 Weight = str | Callable[[Any], Any]
 

@@ -5,9 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._base.arrays import Data, as_floats
-from jaxout._base.results import Interval, on_host
-from jaxout._base.rounding import percent
+from jaxout._core import Data, Interval, as_floats, on_host, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

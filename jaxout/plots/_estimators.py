@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxout as jo
-from jaxout._base.arrays import Data
-from jaxout._base.checks import check_count
-from jaxout._base.results import on_host
-from jaxout._base.rounding import percent, rounded
+from jaxout._core import Data, check_count, on_host, percent, rounded
 from jaxout.plots._canvas import BLUE, RED, axes_for, finish, one_series
 
 if TYPE_CHECKING:

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxout as jo
-from jaxout._base.arrays import Data
-from jaxout._base.checks import check_count
-from jaxout._base.quantiles import normal_quantile
+from jaxout._core import Data, check_count
+from jaxout._numerics import normal_quantile
 from jaxout.plots._canvas import (
     BLUE,
     GREY,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxout as jo
-from jaxout._base.rounding import percent
+from jaxout._core import percent
 from jaxout.plots._canvas import BLUE, GREY, RED, as_text, axes_for, finish
 
 if TYPE_CHECKING:

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxout._base.quantiles import normal_quantile
+from jaxout._numerics import normal_quantile, sample_of
 from jaxout.procedures._means import Error, ForMean, growing_batches
 from jaxout.procedures._staged import PASSED, Plan, choose
 from jaxout.procedures._statistics import fading_level, lag_one
 from jaxout.procedures._sums import Path, Sums
-from jaxout.replications._sample import sample_of
-from jaxout.warmup._batch_tests import shapiro_wilk
+from jaxout.warmup import shapiro_wilk
 
 _BATCHES, _GROUP = 256, 4
 _NORMALITY, _CORRELATION = range(2)

@@ -10,10 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxout._base.checks import check_count, check_probability
-from jaxout._base.quantiles import t_quantile
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
+from jaxout._core import Status, check_count, check_probability, flag_if
+from jaxout._numerics import sample_of, t_quantile
 from jaxout.procedures._staged import PASSED, Fit, Plan, Staged, choose
 from jaxout.procedures._statistics import (
     RANDOMNESS_LEVEL,
@@ -23,9 +21,8 @@ from jaxout.procedures._statistics import (
     willink_arms,
 )
 from jaxout.procedures._values import PIECE, Span, Values
-from jaxout.processes._process import Process
-from jaxout.replications._sample import sample_of
-from jaxout.warmup._batch_tests import von_neumann
+from jaxout.processes import Process
+from jaxout.warmup import von_neumann
 
 _RANDOMNESS, _SKEWNESS = range(2)
 _FIRST_SIZE = 256

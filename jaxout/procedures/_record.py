@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxout.replications._sample import first
+from jaxout._numerics import first
 
 
 class Count(NamedTuple):

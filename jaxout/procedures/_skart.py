@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.quantiles import t_quantile
+from jaxout._numerics import sample_of, t_quantile
 from jaxout.procedures._means import Error, ForMean, growing_batches
 from jaxout.procedures._staged import PASSED, Plan, choose
 from jaxout.procedures._statistics import (
@@ -18,7 +18,6 @@ from jaxout.procedures._statistics import (
     willink_arms,
 )
 from jaxout.procedures._sums import Path, Sums
-from jaxout.replications._sample import sample_of
 
 _FIRST_BATCHES = 1280
 _SHRINK = 0.9

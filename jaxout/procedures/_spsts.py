@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxout._base.quantiles import chi2_interval, t_quantile
-from jaxout._base.rounding import rounded
-from jaxout._estimators.batch import OverlappingArea, OverlappingBatchMeans
+from jaxout._core import rounded
+from jaxout._estimators import OverlappingArea, OverlappingBatchMeans
+from jaxout._numerics import chi2_interval, t_quantile
 from jaxout.procedures._means import Error, ForMean
 from jaxout.procedures._staged import PASSED, Plan, SequentialAnalysis, choose
 from jaxout.procedures._statistics import RANDOMNESS_LEVEL, fading_level
 from jaxout.procedures._sums import Path, Sums
-from jaxout.warmup._batch_tests import shapiro_wilk, von_neumann
+from jaxout.warmup import shapiro_wilk, von_neumann
 
 _TESTED_BATCHES, _BATCHES = 39, 10
 # A batch is read as the means of this many parts, whatever its length.

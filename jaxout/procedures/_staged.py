@@ -10,17 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_probability, check_target
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
-from jaxout._rule.result import Analysis
-from jaxout._stopping.monitor import CHUNK
-from jaxout._stopping.procedure import Procedure, Target
-from jaxout._stopping.run_until import run_until
-from jaxout.processes._process import Process
-from jaxout.replications._sample import map_counted
+from jaxout._automatic import Analysis
+from jaxout._core import Data, Status, boundary, check_probability, check_target, flag_if
+from jaxout._numerics import map_counted
+from jaxout._sequential import CHUNK, Procedure, Target, run_until
+from jaxout.processes import Process
 
 PASSED = -1
 _GROWTH = 1.05, 2.0

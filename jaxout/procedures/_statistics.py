@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
-from jaxout.replications._sample import sample_of
-from jaxout.warmup._batch_tests import von_neumann
+from jaxout._core import Status, flag_if
+from jaxout._numerics import sample_of
+from jaxout.warmup import von_neumann
 
 RANDOMNESS_LEVEL = 0.2
 

@@ -7,9 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxout._base.standardize import power_of_two
+from jaxout._numerics import first, power_of_two
 from jaxout.procedures._record import Count, with_room
-from jaxout.replications._sample import first
 
 # Up to this many observations, each has a slot and batch means are exact.
 SLOTS = 1 << 15

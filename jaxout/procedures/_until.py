@@ -5,11 +5,10 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxout._base.checks import check_target
-from jaxout._rule.result import Analysis
-from jaxout._stopping.procedure import Procedure
-from jaxout._stopping.run_until import run_until
-from jaxout.processes._process import Process
+from jaxout._automatic import Analysis
+from jaxout._core import check_target
+from jaxout._sequential import Procedure, run_until
+from jaxout.processes import Process
 
 
 @dataclasses.dataclass(frozen=True)

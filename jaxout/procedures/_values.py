@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from jaxout._stopping.monitor import CHUNK
+from jaxout._numerics import first
+from jaxout._sequential import CHUNK
 from jaxout.procedures._record import Count, with_room
-from jaxout.replications._sample import first
 
 # A span of any length is read this many values at a time, so the work follows its length.
 PIECE = 2048

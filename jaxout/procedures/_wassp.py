@@ -8,13 +8,12 @@ import numpy as np
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
-from jaxout._base.quantiles import t_quantile
+from jaxout._numerics import sample_of, t_quantile
 from jaxout.procedures._means import Error, ForMean
 from jaxout.procedures._staged import PASSED, Plan, choose
 from jaxout.procedures._statistics import fading_level, first_random_spacing, spaced
 from jaxout.procedures._sums import Path, Sums
-from jaxout.replications._sample import sample_of
-from jaxout.warmup._batch_tests import shapiro_wilk
+from jaxout.warmup import shapiro_wilk
 
 _BATCHES, _WIDEST_SPACER = 256, 9
 _RANDOMNESS, _NORMALITY = range(2)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxout._base.arrays import Data, namespace
-from jaxout._base.random import default_float, normal_pairs
+from jaxout._core import Data, default_float, namespace
+from jaxout._numerics import normal_pairs
 from jaxout.processes._parameters import parameter, positive, power_form, require, working
 from jaxout.processes._process import Process, by_step
 

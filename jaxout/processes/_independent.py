@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxout._base.checks import check_choice
-from jaxout._base.random import exponential, normal_pairs, random_words, uniform
+from jaxout._core import check_choice
+from jaxout._numerics import exponential, normal_pairs, random_words, uniform
 from jaxout.processes._parameters import parameter, positive, working
 from jaxout.processes._process import Process
 

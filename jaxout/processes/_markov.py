@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxout._base.arrays import Data, namespace
-from jaxout._base.checks import check_count, is_traced
-from jaxout._base.random import random_words, uniform
+from jaxout._core import Data, check_count, is_traced, namespace
+from jaxout._numerics import random_words, uniform
 from jaxout.processes._parameters import parameter, power_form, require, working
 from jaxout.processes._process import Process
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxout._base.compile import as_pytree
-from jaxout._base.random import folded_keys
+from jaxout._core import as_pytree
+from jaxout._numerics import folded_keys
 from jaxout.processes._parameters import parameter
 from jaxout.processes._process import Process
 

@@ -8,9 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxout._base.arrays import as_floats
-from jaxout._base.checks import is_traced
-from jaxout._base.random import default_float
+from jaxout._core import as_floats, default_float, is_traced
 
 
 def parameter(name: str, value: Any, ndim: int = 0) -> Any:

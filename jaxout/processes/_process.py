@@ -11,11 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, check_key, is_traced
-from jaxout._base.compile import compiled
-from jaxout._base.random import folded_keys
+from jaxout._core import Data, boundary, check_count, check_key, is_traced
+from jaxout._execution import compiled
+from jaxout._numerics import folded_keys
 
 
 class Process(eqx.Module):

@@ -11,9 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxout._base.arrays import namespace
-from jaxout._base.checks import check_choice, check_probability
-from jaxout._base.random import exponential, folded_keys, normal_pairs, random_words, uniform
+from jaxout._core import check_choice, check_probability, namespace
+from jaxout._numerics import exponential, folded_keys, normal_pairs, random_words, uniform
 from jaxout.processes._parameters import parameter, positive, require, working
 from jaxout.processes._process import Process
 

@@ -1,7 +1,9 @@
 """Read simulation output from files. Nothing here imports JAX."""
 
-from jaxout.readers._errors import ReadError
+from jaxout.readers._column import Column
+from jaxout.readers._errors import ReadError, count, listing, printable, quote
 from jaxout.readers._read import read
-from jaxout.readers._table import Table
+from jaxout.readers._runs import Runs, categories_of, split_runs
+from jaxout.readers._table import Table, columns_of, find_column, fold
 
 __all__ = ["ReadError", "Table", "read"]

@@ -8,16 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data, is_frame
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_probability
-from jaxout._base.quantiles import t_interval
-from jaxout._base.results import Interval
-from jaxout._base.series import map_series
-from jaxout._base.standardize import power_of_two
-from jaxout._base.status import Status
-from jaxout.replications._intervals import around_mean
-from jaxout.replications._sample import padded, sample_of
+from jaxout._core import Data, Interval, Status, boundary, check_probability, is_frame
+from jaxout._execution import map_series
+from jaxout._numerics import around_mean, padded, power_of_two, sample_of, t_interval
 
 
 @boundary("z1", "z2")

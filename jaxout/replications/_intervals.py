@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_choice, check_probability
-from jaxout._base.quantiles import chi2_interval, normal_quantile, t_interval
-from jaxout._base.results import Interval, flag_if
-from jaxout._base.status import Status
-from jaxout.replications._sample import first, map_counted, sample_of
+from jaxout._core import Data, Interval, Status, boundary, check_choice, check_probability, flag_if
+from jaxout._numerics import (
+    around_mean,
+    chi2_interval,
+    first,
+    map_counted,
+    normal_quantile,
+    sample_of,
+)
 
 # With fewer events than this, or fewer non-events, the Wald interval undercovers badly.
 _LEAST_EVENTS = 5
@@ -38,17 +40,6 @@ def prediction_interval(z: Data, *, confidence: float = 0.95, axis: int | None =
     however many there are. Banks, Carson, Nelson and Nicol, slides for chapter 11.
     """
     return map_counted(around_mean, z, check_probability("confidence", confidence), True)
-
-
-def around_mean(
-    z: Float[Array, " width"], n: Int[Array, ""], confidence: float, predict: bool = False
-) -> Interval:
-    """The t interval of the first `n` values, for their mean or for one more of them."""
-    sample = sample_of(z, n)
-    std_error = sample.std * jnp.sqrt(predict + 1 / sample.n)
-    return t_interval(
-        sample.mean, std_error, jnp.maximum(sample.n - 1, 0), confidence, sample.status
-    )
 
 
 @boundary("z")

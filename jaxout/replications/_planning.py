@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import (
+from jaxout._core import (
+    Data,
+    Flagged,
+    boundary,
     check_number,
     check_positive,
     check_probability,
     require_target,
+    value_of,
 )
-from jaxout._base.quantiles import normal_quantile, t_quantile
-from jaxout._base.results import Flagged, value_of
-from jaxout.replications._sample import map_counted, sample_of
+from jaxout._numerics import map_counted, normal_quantile, sample_of, t_quantile
 
 # Student's t asks for about (z² + 1)/2 replications more than the normal quantile z does.
 _CANDIDATES = 64

@@ -11,20 +11,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxout._base.arrays import as_floats
-from jaxout._base.boundary import in_transformation, precision_for, warn_if_flagged
-from jaxout._base.checks import (
+from jaxout._core import (
+    Interval,
+    Progress,
+    Status,
+    as_floats,
+    as_pytree,
     check_count,
     check_key,
     check_probability,
+    flag_if,
+    in_transformation,
+    precision_for,
+    precision_so_far,
     require_target,
+    warn_if_flagged,
 )
-from jaxout._base.compile import as_pytree, compiled
-from jaxout._base.progress import Progress, precision_so_far
-from jaxout._base.quantiles import t_interval
-from jaxout._base.results import Interval, flag_if
-from jaxout._base.status import Status
-from jaxout._rule.blocks import Blocks, merge, observations
+from jaxout._execution import compiled
+from jaxout._numerics import Blocks, merge, observations, t_interval
 
 # A target must still hold after each of this many more replications.
 _LOOK_AHEAD = 5
@@ -108,8 +112,7 @@ def run_until(
         result = _run_python(source, goal, progress)
     else:
         result = _run_compiled(as_pytree("source", source), check_key(key), goal)
-    if not in_transformation():
-        warn_if_flagged(result)
+    warn_if_flagged(result)
     return result
 
 

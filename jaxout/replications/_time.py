@@ -8,14 +8,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import AnyArray, Data, gaps, is_ragged
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, is_traced
-from jaxout._base.results import Flagged, flag_if, value_of
-from jaxout._base.series import map_series
-from jaxout._base.standardize import power_of_two
-from jaxout._base.status import Status
-from jaxout.replications._sample import first, padded
+from jaxout._core import (
+    AnyArray,
+    Data,
+    Flagged,
+    Status,
+    boundary,
+    check_count,
+    flag_if,
+    gaps,
+    is_ragged,
+    is_traced,
+    value_of,
+)
+from jaxout._execution import map_series
+from jaxout._numerics import first, padded, power_of_two
 
 
 def time_average(

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._base.arrays import Data, as_floats, namespace
-from jaxout._base.checks import is_traced
-from jaxout._base.compile import as_pytree
-from jaxout._base.random import default_float
-from jaxout._estimators.gaussian import over_both_signs
-from jaxout.processes._process import Process
+from jaxout._core import Data, as_floats, as_pytree, default_float, is_traced, namespace
+from jaxout._estimators import over_both_signs
+from jaxout.processes import Process
 
 # A sum over all lags tries many of them, and then more. A trace cannot look, so it takes the first.
 _LAGS_TRIED = (1 << 17, 1 << 22)

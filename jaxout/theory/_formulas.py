@@ -12,15 +12,17 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxout import kernels
-from jaxout._base.arrays import namespace
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, check_probability, is_traced
-from jaxout._base.quantiles import t_quantile
-from jaxout._estimators.batch import BatchEstimator, QuadraticForm
-from jaxout._estimators.estimator import Estimator
-from jaxout._estimators.gaussian import over_both_signs
-from jaxout._estimators.sized import SizedEstimator, check_sized
-from jaxout._intervals.from_estimator import check_dof
+from jaxout._core import boundary, check_count, check_probability, is_traced, namespace
+from jaxout._estimators import (
+    BatchEstimator,
+    Estimator,
+    QuadraticForm,
+    SizedEstimator,
+    check_sized,
+    over_both_signs,
+)
+from jaxout._intervals import check_dof
+from jaxout._numerics import t_quantile
 from jaxout.theory._autocovariance import lags_of, limit_of, read_process, sum_over_lags
 from jaxout.theory._moments import Moments, checked_length, moments_from
 

@@ -7,14 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import namespace
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, is_traced
-from jaxout._base.compile import compiled
-from jaxout._base.results import Result
-from jaxout._base.status import Status
-from jaxout._estimators import gaussian
-from jaxout._estimators.estimator import Estimator, check_estimator
+from jaxout._core import Result, Status, boundary, check_count, is_traced, namespace
+from jaxout._estimators import Estimator, check_estimator, covariance_of, expectation_of
+from jaxout._execution import compiled
 from jaxout.theory._autocovariance import is_exactly_described, lags_of, limit_of, read_process
 
 
@@ -74,7 +69,7 @@ def on_host_or_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def two_moments(terms: Any, lags: Any) -> tuple[Any, Any]:
     """The expectation, and the variance for a normal process."""
-    return gaussian.expectation(terms, lags), gaussian.covariance(terms, terms, lags)
+    return expectation_of(terms, lags), covariance_of(terms, terms, lags)
 
 
 @on_host_or_compiled
@@ -84,7 +79,7 @@ def _moments(estimator: Estimator, lags: Any, n: int) -> tuple[Any, Any]:
 
 @on_host_or_compiled
 def _covariance(one: Estimator, other: Estimator, lags: Any, n: int) -> Any:
-    return gaussian.covariance(one._terms(n), other._terms(n), lags)
+    return covariance_of(one._terms(n), other._terms(n), lags)
 
 
 def checked_length(n: Any, *estimators: Any) -> int:

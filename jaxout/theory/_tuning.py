@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxout._base.arrays import Data, namespace
-from jaxout._base.boundary import boundary, warn
-from jaxout._base.checks import check_count, is_traced
-from jaxout._base.compile import compiled
-from jaxout._base.standardize import standardize
-from jaxout._base.status import describe
-from jaxout._estimators.bands import band_edges
-from jaxout._estimators.estimator import LEAST_AUTOMATIC
-from jaxout._estimators.pilot import fitted_autocovariance
-from jaxout._estimators.sized import SizedEstimator, check_sized
+from jaxout._core import Data, boundary, check_count, describe, is_traced, namespace, warn
+from jaxout._estimators import (
+    LEAST_AUTOMATIC,
+    SizedEstimator,
+    band_edges,
+    check_sized,
+    fitted_autocovariance,
+)
+from jaxout._execution import compiled
+from jaxout._numerics import standardize
 from jaxout.theory._autocovariance import lags_of, limit_of, read_process
 from jaxout.theory._moments import two_moments
 

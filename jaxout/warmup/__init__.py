@@ -1,8 +1,14 @@
 """Finding, testing and deleting the warm-up by the classical methods."""
 
-from jaxout.warmup._batch_tests import shapiro_wilk_test, von_neumann_test
+from jaxout.warmup._batch_tests import (
+    shapiro_wilk,
+    shapiro_wilk_test,
+    von_neumann,
+    von_neumann_test,
+)
 from jaxout.warmup._bias_tests import area_test, change_point, maximum_test, variance_test
 from jaxout.warmup._curves import cumulative_average, cusum, moving_average
+from jaxout.warmup._gmcc import gmcc
 from jaxout.warmup._mser import mser
 from jaxout.warmup._replicated import deletion_interval, ensemble_average
 

@@ -7,9 +7,8 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout.replications._sample import first, map_counted, sample_of
+from jaxout._core import Data, boundary
+from jaxout._numerics import first, map_counted, sample_of
 from jaxout.warmup._results import Significance, significance
 
 # Royston's polynomials, highest power first: corrections to the two largest weights in 1/√n;

@@ -10,12 +10,8 @@ from jax import lax
 from jax.scipy.special import betainc
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import AnyArray, Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_choice, check_count
-from jaxout._base.results import flag_if
-from jaxout._base.status import Status
-from jaxout.replications._sample import first, map_counted, sample_of
+from jaxout._core import AnyArray, Data, Status, boundary, check_choice, check_count, flag_if
+from jaxout._numerics import first, map_counted, sample_of
 from jaxout.warmup._results import ChangePoint, Significance, significance
 
 _DIRECTIONS = ("either", "low", "high")

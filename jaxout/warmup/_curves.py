@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import AnyArray, Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count
-from jaxout._base.results import Flagged, value_of
-from jaxout._base.status import Status
-from jaxout.replications._sample import Sample, map_counted, sample_of, trimmed
+from jaxout._core import AnyArray, Data, Flagged, Status, boundary, check_count, value_of
+from jaxout._numerics import Sample, map_counted, sample_of, trimmed
 
 
 @boundary("y", then=value_of)

@@ -8,13 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count
-from jaxout._base.results import Result, flag_if
-from jaxout._base.standardize import power_of_two
-from jaxout._base.status import Status
-from jaxout.replications._sample import first, map_counted, sample_of, trimmed
+from jaxout._core import Data, Result, Status, boundary, check_count, flag_if
+from jaxout._numerics import first, map_counted, power_of_two, sample_of, trimmed
 
 _LEAST_KEPT = 5
 

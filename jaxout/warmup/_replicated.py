@@ -8,13 +8,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.arrays import Data, as_floats, is_ragged, namespace
-from jaxout._base.boundary import boundary
-from jaxout._base.checks import check_count, check_probability
-from jaxout._base.results import Flagged, Interval, flag_if, value_of
-from jaxout._base.series import map_series
-from jaxout._base.status import Status
-from jaxout.replications._intervals import around_mean
+from jaxout._core import (
+    Data,
+    Flagged,
+    Interval,
+    Status,
+    as_floats,
+    boundary,
+    check_count,
+    check_probability,
+    flag_if,
+    is_ragged,
+    namespace,
+    value_of,
+)
+from jaxout._execution import map_series
+from jaxout._numerics import around_mean
 from jaxout.warmup._curves import check_warmup
 
 

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxout._base.results import Result
-from jaxout._base.rounding import rounded
+from jaxout._core import Result, rounded
 
 
 class Significance(Result):

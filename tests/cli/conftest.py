@@ -4,7 +4,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from jaxout._cli.main import main
+from jaxout._cli.entry import main
 
 
 class Outcome(NamedTuple):

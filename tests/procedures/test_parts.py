@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxout._stopping.monitor import CHUNK
+from jaxout._sequential.monitor import CHUNK
 from jaxout.procedures._asap3 import joint_normality
 from jaxout.procedures._sums import SLOTS, Sums
 from jaxout.procedures._values import Span, Values

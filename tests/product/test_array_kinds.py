@@ -73,7 +73,7 @@ def test_pytorch(name):
 
 
 def test_a_memory_mapped_stack_is_read_in_pieces(tmp_path, monkeypatch):
-    from jaxout._base import compile, pieces
+    from jaxout._execution import compile, threads
 
     stack = np.random.default_rng(0).normal(size=(250, 20_001))
     np.save(tmp_path / "stack.npy", stack)
@@ -86,7 +86,7 @@ def test_a_memory_mapped_stack_is_read_in_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(compile, "split", watched)
     result = jo.mean_interval(np.load(tmp_path / "stack.npy", mmap_mode="r"), jo.BatchMeans(1))
     np.testing.assert_allclose(result.std_error, stack.std(1, ddof=1) / 20_001**0.5, rtol=1e-9)
-    assert 20_001 < max(largest) <= 1.01 * pieces.PIECE
+    assert 20_001 < max(largest) <= 1.01 * threads.VALUES_PER_CALL
 
 
 def test_no_global_setting_changes():

@@ -1,4 +1,8 @@
-"""Imports point down, and each floor uses only the libraries that it may."""
+"""Imports point down, go through a package's __init__, and use only the libraries allowed.
+
+import-linter could hold the floors, but has no list of allowed libraries and does not read the
+.pyi files of the lazy packages.
+"""
 
 import ast
 import sys
@@ -6,45 +10,77 @@ from pathlib import Path
 
 import pytest
 
-import jaxout
-
-PACKAGE = Path(jaxout.__file__).parent
+PACKAGE = Path(__file__).parents[2] / "jaxout"
 FLOORS = [
-    ["_base"],
+    ["_core", "_lazy"],
+    ["_execution", "_numerics"],
     ["kernels", "processes"],
     ["_estimators"],
-    ["_intervals", "_rule", "_accumulator", "_contraction", "theory", "warmup", "replications"],
-    ["_analysis", "_stopping", "_study", "procedures"],
-    ["readers", "plots", "_cli", "__main__"],
+    ["_automatic", "_intervals", "theory", "warmup"],
+    ["_sequential", "_study", "procedures", "replications"],
+    ["readers", "plots"],
+    ["_cli", "__main__", "__init__"],
 ]
-FLOOR = {room: floor for floor, rooms in enumerate(FLOORS, 1) for room in rooms}
-STRANGERS = {("kernels", "processes"), ("processes", "kernels"), ("_estimators", "processes")}
+FLOOR = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms}
+LAST_NUMERICAL_FLOOR = 5
+STRANGERS = {("kernels", "processes"), ("processes", "kernels"), ("_execution", "_numerics")}
 NUMERICAL = {"jax", "numpy", "equinox", "jaxtyping"}
-ALSO = {"_base/quantiles.py": {"scipy"}}
-FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
+ALSO = {"_numerics/distributions.py": {"scipy"}}
+FILES = sorted(path for path in PACKAGE.rglob("*.py*") if path.suffix in (".py", ".pyi"))
 
 
-def imports(path):
-    """The dotted name of everything that a file imports, at any depth."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(source):
+    """The module and the name of everything that a file imports, at any depth."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from ((alias.name, None) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "imports are absolute"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from ((node.module, alias.name) for alias in node.names)
+
+
+def offered(room):
+    """The names that a package's __init__ imports; a single module offers all that it has."""
+    sources = [path.read_bytes() for path in (PACKAGE / room).glob("__init__.py*")]
+    return {name for source in sources for _, name in imports(source)} if sources else None
+
+
+def faults(file, source):
+    room = file.partition("/")[0].partition(".")[0]
+    for module, name in imports(source):
+        library, *parts = module.split(".")
+        if library != "jaxout":
+            restricted = library == "scipy" or FLOOR[room] <= LAST_NUMERICAL_FLOOR
+            if restricted and library not in {
+                *NUMERICAL,
+                *ALSO.get(file, ()),
+                *sys.stdlib_module_names,
+            }:
+                yield f"{module} is not allowed here"
+            continue
+        other = parts[0] if parts else name
+        # The top-level names reach every floor, so numerical code may not use them.
+        if FLOOR.get(other, LAST_NUMERICAL_FLOOR + 1) > FLOOR[room] or (room, other) in STRANGERS:
+            yield f"{module} is not below {room}"
+        elif parts and other != room and (len(parts) > 1 or name not in (offered(other) or [name])):
+            yield f"{name} is not offered by jaxout.{other}"
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.relative_to(PACKAGE).as_posix())
-def test_imports_point_down(path):
-    relative = path.relative_to(PACKAGE)
-    room = relative.parts[0].removesuffix(".py")
-    for name in imports(path):
-        library, _, rest = name.partition(".")
-        if library == "jaxout":
-            other = rest.partition(".")[0]
-            # The top-level names reach every floor, so only the top floor may use them.
-            assert FLOOR.get(other, len(FLOORS)) <= FLOOR[room], name
-            assert (room, other) not in STRANGERS, name
-        elif library == "scipy" or FLOOR[room] < len(FLOORS):
-            allowed = NUMERICAL | ALSO.get(relative.as_posix(), set())
-            assert library in allowed or library in sys.stdlib_module_names, name
+def test_imports_keep_to_the_floors(path):
+    assert list(faults(path.relative_to(PACKAGE).as_posix(), path.read_bytes())) == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from jaxout._study import study",
+        "from jaxout._core.status import Status",
+        "from jaxout._core import status",
+        "from jaxout import analyze",
+        "import scipy.signal",
+        "import pandas",
+    ],
+)
+def test_each_kind_of_fault_is_found(source):
+    assert len(list(faults("kernels/_kernels.py", source))) == 1

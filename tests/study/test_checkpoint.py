@@ -52,8 +52,8 @@ def test_format_1_opens_whole_and_extends(path):
 
 KILLED = """
 import sys, jax, jaxout as jo
-from jaxout._study import study
-study._SECONDS_BETWEEN_SAVES = 0
+from jaxout._study import run
+run._SECONDS_BETWEEN_SAVES = 0
 jo.study(jo.processes.AR1(0.5), {"area": jo.OverlappingArea(20, "f2")}, n=200,
          key=jax.random.key(3), replications=1_000_000, checkpoint=sys.argv[1])
 """

@@ -12,7 +12,7 @@ import re
 from pathlib import Path
 
 import jaxout as jo
-from jaxout._base.results import Result
+from jaxout._core.results import Result
 
 ROOT = Path(__file__).parents[2]
 PROMISED = ROOT / "tests" / "product" / "interface.txt"

@@ -1,1 +1,0 @@
-"""Floor 5: the automatic analysis of stored output."""

@@ -1,0 +1,103 @@
+"""The result of an automatic analysis."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Real
+
+from jaxout._core import MESSAGES, Interval, Status, namespace, on_host, require_target, rounded
+from jaxout._numerics import normal_quantile
+
+
+class Analysis(Interval):
+    """An interval for a steady-state mean or quantile, and what was decided on the way to it.
+
+    Attributes:
+        warmup: The observations dropped from the start of each run.
+        batch_size: The length of the batches that would give as many degrees of freedom.
+        variance_parameter: σ², the limit of n times the variance of the estimate. For
+            time-weighted output, elapsed time takes the place of n.
+        ess: The number of independent observations that would be as precise.
+        n: The observations given, warm-up included, over all pooled runs.
+        required_n: An estimate of the n at which the run would no longer be too short; n itself
+            if it is long enough, and NaN if there is nothing to estimate it from.
+    """
+
+    warmup: Real[Array, "*series"]
+    batch_size: Real[Array, "*series"]
+    variance_parameter: Float[Array, "*series"]
+    ess: Float[Array, "*series"]
+    n: Real[Array, "*series"]
+    required_n: Float[Array, "*series"]
+
+    def required(
+        self, *, half_width: float | None = None, relative: float | None = None
+    ) -> Float[Array, "*series"]:
+        """Estimate the observations, warm-up included, that a target half-width needs.
+
+        The part z · std_error of the half-width falls as the root of the length; the rest, which
+        allows for skewness and for the error in `std_error`, falls as the length. The answer is
+        at least `required_n` if the run is too short. It is a float, and NaN without an interval.
+
+        Args:
+            half_width: The half-width wanted.
+            relative: The same as a share of the estimate's magnitude. Given both, either will do.
+        """
+        return self._required(*require_target(half_width, relative))
+
+    def _required(self, half_width: float | Array, relative: float | Array) -> Array:
+        xp = namespace(self, half_width, relative)
+        read = jnp.asarray if xp is jnp else on_host
+        estimate, std_error, width, n, warmup, required_n, status = map(
+            read,
+            (
+                self.estimate,
+                self.std_error,
+                self.half_width,
+                self.n,
+                self.warmup,
+                self.required_n,
+                self.status,
+            ),
+        )
+        with np.errstate(all="ignore"):
+            target = xp.maximum(half_width, relative * xp.abs(estimate))
+            normal = xp.minimum(normal_quantile((1 + self.confidence) / 2) * std_error, width)
+            slow, fast = normal / target, (width - normal) / target
+            growth = ((slow + xp.sqrt(slow**2 + 4 * fast)) / 2) ** 2
+            growth = xp.where(target == 0, xp.inf, growth)
+            length = xp.ceil(warmup + (n - warmup) * growth)
+            return xp.maximum(length, xp.where(status & Status.TOO_SHORT, 1, 0) * required_n)
+
+    def _messages(self) -> list[str]:
+        messages = super()._messages()
+        if int(self.status) & Status.TOO_SHORT and math.isfinite(self.required_n):
+            general = MESSAGES[Status.TOO_SHORT]
+            advice = f" Try at least {_roughly(float(self.required_n))} observations."
+            messages[messages.index(general)] = general + advice
+        if int(self.status) & Status.NOT_STEADY:
+            general = MESSAGES[Status.NOT_STEADY]
+            caveat = " Output that only wanders slowly looks the same until the run is longer."
+            messages[messages.index(general)] = general + caveat
+        return messages
+
+    def _report(self) -> str:
+        dropped = f"the first {int(self.warmup):,}" if self.warmup else "none"
+        lines = [super()._report(), f"{int(self.n):,} observations, {dropped} dropped as warm-up"]
+        if math.isfinite(self.ess):
+            lines[-1] += f", worth about {_roughly(float(self.ess))} independent ones"
+            variance = float(self.variance_parameter)
+            lines.append(
+                f"Standard error {rounded(float(self.std_error), float(self.std_error))}, "
+                f"variance parameter {rounded(variance, variance)}, "
+                f"batch size {int(self.batch_size):,}"
+            )
+        return "\n".join(lines)
+
+    __repr__ = Interval.__repr__
+
+
+def _roughly(count: float) -> str:
+    """A count to two significant digits."""
+    return f"{float(f'{count:.2g}'):,.0f}"

@@ -1,0 +1,39 @@
+"""A run as the rule takes it, whether it was stored or streamed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, Real
+
+from jaxout._automatic.blocks import BLOCKS, coarsen
+from jaxout._numerics import Blocks, combine
+
+
+class Run(NamedTuple):
+    """A series in summary, or several replications of one system.
+
+    Attributes:
+        table: `BLOCKS` blocks, with a leading axis if there are replications.
+        size: The observations in a full block.
+        n: The observations in each replication. Counts in the result take its type.
+    """
+
+    table: Blocks
+    size: Int[Array, ""] | Any
+    n: Real[Array, "*runs"] | Any
+
+    def ensemble(self) -> Blocks:
+        """The replications combined, block by block."""
+        return combine(self.table, axis=0) if self.n.ndim else self.table
+
+    def used(self) -> Int[Array, ""]:
+        """The blocks in use."""
+        size = self.size.astype(self.n.dtype)
+        return jnp.minimum((jnp.max(self.n) + size - 1) // size, BLOCKS).astype(jnp.int32)
+
+
+def pool_runs(runs: Run) -> Run:
+    """A stack of single runs as the replications of one system, with one block size."""
+    size = jnp.max(runs.size)
+    return Run(jax.vmap(coarsen)(runs.table, size // runs.size), size, runs.n)

@@ -1,0 +1,57 @@
+"""The entry point: runs a command, and turns what went wrong into a message and a status."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from jaxout._cli.arguments import build_parser
+from jaxout._cli.startup import prepare_process
+from jaxout._core import DataWarning
+
+_BAD_INPUT = 2
+
+
+def _check_report(options: Namespace) -> None:
+    """Refuse before the work is done, and never overwrite data with the page."""
+    if options.report is None:
+        return
+    path = Path(options.report)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report needs a name that ends in .html, not {options.report!r}.")
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ValueError(f"--report cannot write {options.report!r}. Does its folder exist?")
+
+
+def _run(options: Namespace) -> int:
+    try:
+        _check_report(options)
+        # Flags are part of the output, so they need not warn too.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            status = import_module(f"jaxout._cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        return 141
+    except KeyboardInterrupt:
+        resume = " The same command resumes it." * bool(getattr(options, "checkpoint", None))
+        print(f"\njaxout: interrupted.{resume}", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"jaxout: {str(error) or 'there is not enough memory.'}", file=sys.stderr)
+        return _BAD_INPUT
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status.
+
+    Without `arguments` they come from `sys.argv`, and the process is taken to be the command's
+    own: it keeps a compilation cache and changes global settings.
+    """
+    options = build_parser().parse_args(arguments)
+    if arguments is None:
+        prepare_process(cache=not options.no_cache)
+    return _run(options)

@@ -1,1 +1,0 @@
-"""The empirical test of the geometric-moment contraction condition."""

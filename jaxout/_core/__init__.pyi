@@ -1,0 +1,41 @@
+# What this package offers. Type checkers read this file, and so does __init__.py.
+
+from jaxout._core.arrays import (
+    ARRAY_TYPES,
+    AnyArray,
+    Data,
+    as_floats,
+    as_numbers,
+    default_float,
+    gaps,
+    is_frame,
+    is_ragged,
+    namespace,
+    narrowed,
+    time_last,
+)
+from jaxout._core.checks import (
+    as_pytree,
+    axis_hint,
+    check_choice,
+    check_count,
+    check_key,
+    check_number,
+    check_positive,
+    check_probability,
+    check_target,
+    is_traced,
+    require_target,
+    traceable,
+)
+from jaxout._core.progress import Progress, precision_so_far
+from jaxout._core.public_call import (
+    boundary,
+    in_transformation,
+    precision_for,
+    warn,
+    warn_if_flagged,
+)
+from jaxout._core.results import Flagged, Interval, Result, flag_if, on_host, value_of
+from jaxout._core.rounding import aligned, percent, rounded
+from jaxout._core.status import MESSAGES, DataWarning, Status, describe

@@ -1,0 +1,179 @@
+"""Any array in, as floats with time last, and the same kind out."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxout._core.checks import is_traced
+
+# Anything that holds numbers: JAX, NumPy, lists, pandas, polars or a DLPack array.
+Data: TypeAlias = Any
+AnyArray: TypeAlias = jax.Array | np.ndarray
+
+ARRAY_TYPES = (np.ndarray, np.generic, jax.Array)
+
+_WHOLE_IN_FLOAT32 = 2**24
+
+
+def default_float() -> np.dtype:
+    """float64 where JAX's x64 switch is on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, so that constants are worked out once and in float64, unless a value is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a data frame, in which each column is a series."""
+    return _library(value) in ("pandas", "polars") and hasattr(value, "columns")
+
+
+def _crosses_by_dlpack(value: Any) -> bool:
+    native = isinstance(value, jax.Array | np.ndarray | np.generic)
+    tabular = _library(value) in ("pandas", "polars", "pyarrow")
+    return hasattr(value, "__dlpack__") and not native and not tabular
+
+
+def _holds(value: Any, kinds: Any) -> bool:
+    """Whether a list, or a list inside it, has an entry of these kinds."""
+    if not isinstance(value, list | tuple):
+        return False
+    types = set(map(type, value))
+    nested = not types.isdisjoint((list, tuple)) and any(_holds(row, kinds) for row in value)
+    return nested or any(issubclass(each, kinds) for each in types)
+
+
+def _on_host(name: str, value: Any) -> np.ndarray:
+    if _library(value) == "polars":
+        for dtype in value.dtypes if is_frame(value) else [value.dtype]:
+            if dtype.is_temporal():  # NumPy would be handed their counts of days
+                raise TypeError(f"{name} must hold real numbers, got a column of {dtype}.")
+    if _holds(value, np.ma.MaskedArray):
+        value = [_on_host(name, row) for row in value]
+    if _library(value) == "pandas":
+        kinds = {dtype.kind for dtype in (value.dtypes if is_frame(value) else [value.dtype])}
+        if kinds <= set("biuf") and value.isna().to_numpy().any():
+            value = value.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        # np.asarray would pass off whatever lies under the mask as data.
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be rectangular, but its rows differ in length.") from None
+    if array.dtype == object and array.ndim and not any(isinstance(v, str) for v in array.flat):
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    return array
+
+
+def as_numbers(name: str, value: Data) -> AnyArray:
+    """A NumPy or JAX array of integers, float32 or float64, with no copy where none is needed."""
+    if _crosses_by_dlpack(value):
+        if _library(value) == "torch":
+            value = value.detach().contiguous()
+        with jax.enable_x64(True):
+            value = jax.dlpack.from_dlpack(value)
+    elif _holds(value, jax.core.Tracer):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, jax.Array) else _on_host(name, value)
+    if array.dtype in (np.float32, np.float64) or jnp.issubdtype(array.dtype, jnp.integer):
+        return array
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(np.float32 if array.dtype.itemsize <= 4 else np.float64)
+    if array.dtype == bool:
+        return array.astype(float)
+    raise TypeError(
+        f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}. "
+        "Select or convert the numeric values first."
+    )
+
+
+def as_floats(name: str, value: Data) -> AnyArray:
+    """`as_numbers`, with integers as floats: float64 if float32 would round them."""
+    array = as_numbers(name, value)
+    if array.dtype.kind == "f":
+        return array
+    if isinstance(array, jax.Array) and not is_traced(array) and array.is_fully_addressable:
+        on_host = np.asarray(array)
+        if max(int(on_host.max(initial=0)), -int(on_host.min(initial=0))) > _WHOLE_IN_FLOAT32:
+            array = on_host
+    return array.astype(float)
+
+
+def gaps(later: AnyArray, earlier: AnyArray, dtype: Any) -> AnyArray:
+    """`later - earlier` for times, taken in their own type before a cast can round them."""
+    xp = np if isinstance(later, np.ndarray) and isinstance(earlier, np.ndarray) else jnp
+    with np.errstate(all="ignore"):
+        if later.dtype.kind != "u":
+            return (later - earlier).astype(dtype)
+        forwards, backwards = (later - earlier).astype(dtype), (earlier - later).astype(dtype)
+        return xp.where(later >= earlier, forwards, -backwards)
+
+
+def time_last(name: str, array: AnyArray, axis: int) -> AnyArray:
+    """Move the time axis to the end."""
+    if array.ndim == 0:
+        raise ValueError(f"{name} must be a series or a stack of series, got a single number.")
+    if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"axis={axis!r} does not exist in {name}, of shape {array.shape}.")
+    if axis % array.ndim == array.ndim - 1:
+        return array
+    if isinstance(array, np.ndarray):
+        return np.moveaxis(array, axis, -1)
+    return jnp.moveaxis(array, axis, -1)
+
+
+def narrowed(name: str, array: AnyArray) -> AnyArray:
+    """Data for code that someone else is tracing, where float64 cannot be switched on."""
+    if array.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return array
+    wide = np.asarray(array)
+    with np.errstate(all="ignore"):
+        narrow = wide.astype(np.float32)
+        if wide.ndim and wide.size:
+            spread = np.ptp(wide, axis=-1)
+            if np.any((np.abs(narrow - wide).max(axis=-1) > 1e-3 * spread) & (spread > 0)):
+                raise ValueError(
+                    f"{name} needs float64, which is off inside this JAX transformation. Put "
+                    f"`with jax.enable_x64(True):` around it, or centre and scale {name} first."
+                )
+    return narrow
+
+
+def _is_jax_rows(value: Any) -> bool:
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    return isinstance(first, jax.Array) and first.ndim > 0
+
+
+def converter(example: Data) -> Callable[[Any], Any]:
+    """The function that makes an output the same kind of array as `example`."""
+    if isinstance(example, jax.Array) or _is_jax_rows(example):
+        return jnp.asarray
+    if _crosses_by_dlpack(example):
+        if hasattr(example, "__array_namespace__"):
+            module = example.__array_namespace__()
+        else:
+            module = sys.modules[_library(example)]
+        if hasattr(module, "from_dlpack"):
+            return lambda array: module.from_dlpack(jnp.asarray(array))
+    return lambda array: np.array(array)[()]
+
+
+def is_ragged(y: Any) -> bool:
+    """Whether this is a list of series of unequal length."""
+    is_list = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) == 1
+    return is_list and all(np.ndim(row) == 1 for row in y) and len({len(row) for row in y}) > 1

@@ -1,0 +1,1 @@
+"""Estimators that are quadratic forms yᵀQy, and every way of evaluating one."""

@@ -1,0 +1,170 @@
+"""Estimators that average a kernel over batches."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxout import kernels
+from jaxout._core import check_count, is_traced
+from jaxout._estimators.estimator import Assessment, Estimate, assessed
+from jaxout._estimators.quadratic.batching import Layout
+from jaxout._estimators.quadratic.long_series import finish_in_frames, is_one_long_series
+from jaxout._estimators.quadratic.matrices import Sliding, Terms, lag_weights
+from jaxout._estimators.quadratic.sized import Size, SizedEstimator
+from jaxout._numerics import standardize
+from jaxout.kernels import Weight
+
+
+class BatchEstimator(SizedEstimator):
+    """A kernel averaged over batches that start `stride` apart; None means no overlap."""
+
+    kernel: kernels.Kernel
+    _size: Size
+    stride: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, kernel: kernels.Kernel, batch_size: ArrayLike | None, stride: int | None
+    ) -> None:
+        self.kernel, self.stride = kernel, stride
+        self._size = Size("batch_size", batch_size, kernel._least_size)
+
+    def _limits(self, n: int) -> tuple[int, int]:
+        centred_away = isinstance(self.kernel, kernels.BatchMeans)  # one batch would give 0/0
+        with_two_batches = n // 2 if self.stride is None else n - self.stride
+        return self.kernel._least_size, with_two_batches if centred_away else n
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if isinstance(self.kernel, kernels.Custom) and self.batch_size is None:
+            raise TypeError(
+                "A Custom kernel needs batch_size as a Python integer; "
+                "jo.theory.tune_batch_size(estimator, y) chooses one from data."
+            )
+        super()._check(shape)
+        if isinstance(self.kernel, kernels.Custom) and (m := self._size.fixed) is not None:
+            layout = self._layout(shape[-1], m)
+            if layout.count == 1 and not is_traced(self) and abs(1 - layout.lost()) < 1e-9:
+                raise ValueError(
+                    f"batch_size={m} leaves one batch of {shape[-1]:,} observations, and this "
+                    f"kernel needs two: use at most {shape[-1] // 2:,}."
+                )
+
+    def _layout(self, n: int, m: Any, longest: int | None = None) -> Layout:
+        """The batches of a series of n at a whole size, static or traced."""
+        form = self.kernel._form(m, m if isinstance(m, int) else longest or n)
+        return Layout(form, n, m if self.stride is None else self.stride)
+
+    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
+        layout = self._layout(len(x), m, longest)
+        return jnp.asarray(layout.factor(), x.dtype) * layout.total(x)
+
+    def _dof(self, n: int, m: Any, longest: int) -> Any:
+        return self._layout(n, m, longest).dof()
+
+    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
+        feels_centring = isinstance(self.kernel, kernels.BatchMeans | kernels.Custom)
+        return [(1.0, Sliding(self._layout(n, m, longest), feels_centring))]
+
+    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
+        return [lag_weights(self.kernel._form(m, m)) for m in sizes]
+
+    def _filled(self, n: int, m: Any) -> Any:
+        return n // (n // m) if self.stride is None else m
+
+    def _assess(self, y: Float[Array, " n"]) -> Assessment:
+        if (m := self._size.fixed) is None:
+            return super()._assess(y)
+        # Standardizing as it reads saves a pass and a copy, a third of the time of batch means.
+        series, layout = standardize(y), self._layout(len(y), m)
+        value = jnp.asarray(layout.factor(), y.dtype) * layout.total(y, series.units)
+        return assessed(series.mean, series.scale, series.status, Estimate(value, layout.dof()))
+
+    def _for_each(self, finish: Callable[..., Any], y: Any, *options: Any) -> Any:
+        if self._size.fixed is not None and is_one_long_series(y):
+            return finish_in_frames(self, y, finish, options)
+        return super()._for_each(finish, y, *options)
+
+    def __repr__(self) -> str:
+        arguments = [f"batch_size={self.batch_size}"]
+        if isinstance(self, QuadraticForm):
+            arguments = [type(self.kernel).__name__, *arguments, f"stride={self.stride}"]
+        if isinstance(self.kernel, kernels.Area | kernels.CramerVonMises):
+            arguments.append(f"weight={self.kernel.name or self.kernel.weight!r}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+class QuadraticForm(BatchEstimator):
+    """Any kernel, averaged over batches that start `stride` observations apart.
+
+    A stride of 1 is full overlap, and None, the default, is none. The last batch ends with the
+    series, so the earliest observations are the ones left over. The rest are centred on their
+    own mean, and the result is scaled up by what that takes from independent data.
+
+    >>> import jaxout as jo
+    >>> half_overlap = jo.QuadraticForm(jo.kernels.ExactArea(), batch_size=4, stride=2)
+    >>> print(round(half_overlap([1, 2, 3, 4, 5, 6]), 9))
+    5.0
+    """
+
+    def __init__(
+        self, kernel: kernels.Kernel, batch_size: ArrayLike | None = None, stride: int | None = None
+    ) -> None:
+        if not isinstance(kernel, kernels.Kernel):
+            raise TypeError(
+                "kernel must come from jo.kernels, such as jo.kernels.Area('f2'); wrap your own "
+                f"q(i, j, m) in jo.kernels.Custom. Got {kernel!r}."
+            )
+        super().__init__(
+            kernel, batch_size, None if stride is None else check_count("stride", stride)
+        )
+
+
+class BatchMeans(BatchEstimator):
+    """m/(b − 1) Σ (Ȳ_i − Ȳ)² over b adjacent batches; the earliest n mod m values are left out.
+
+    See Alexopoulos, Goldsman and Wilson (2011), section 2.1.
+    """
+
+    def __init__(self, batch_size: ArrayLike | None = None) -> None:
+        super().__init__(kernels.BatchMeans(), batch_size, None)
+
+
+class OverlappingBatchMeans(BatchEstimator):
+    """nm/((n − m + 1)(n − m)) Σ (Ȳ_i − Ȳ)² over all n − m + 1 windows.
+
+    The bias of batch means with two thirds of its variance (Meketon and Schmeiser). The factor
+    is that of Alexopoulos, Goldsman and Wilson (2011), section 3.
+    """
+
+    def __init__(self, batch_size: ArrayLike | None = None) -> None:
+        super().__init__(kernels.BatchMeans(), batch_size, 1)
+
+
+class Area(BatchEstimator):
+    """The mean of `kernels.Area(weight)` over adjacent batches."""
+
+    def __init__(self, batch_size: ArrayLike | None = None, weight: Weight = "f0") -> None:
+        super().__init__(kernels.Area(weight), batch_size, None)
+
+
+class OverlappingArea(BatchEstimator):
+    """The mean of `kernels.Area(weight)` over all n − m + 1 windows."""
+
+    def __init__(self, batch_size: ArrayLike | None = None, weight: Weight = "f0") -> None:
+        super().__init__(kernels.Area(weight), batch_size, 1)
+
+
+class CramerVonMises(BatchEstimator):
+    """The mean of `kernels.CramerVonMises(weight)` over adjacent batches."""
+
+    def __init__(self, batch_size: ArrayLike | None = None, weight: Weight = "g0") -> None:
+        super().__init__(kernels.CramerVonMises(weight), batch_size, None)
+
+
+class OverlappingCramerVonMises(BatchEstimator):
+    """The mean of `kernels.CramerVonMises(weight)` over all n − m + 1 windows."""
+
+    def __init__(self, batch_size: ArrayLike | None = None, weight: Weight = "g0") -> None:
+        super().__init__(kernels.CramerVonMises(weight), batch_size, 1)

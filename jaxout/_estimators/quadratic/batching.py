@@ -1,0 +1,100 @@
+"""Where the batches lie in a series, and what follows from that and the kernel alone."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxout._core import namespace
+from jaxout._numerics import UNCHANGED, Units, lagged_products, squared_window_sums, sum_in_frames
+from jaxout.kernels import Form, Squares
+
+_LITTLE_OVERLAP = 4  # up to this many copies of the series, batches are simply cut out
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A form applied to batches `stride` apart, of which the last ends with the series.
+
+    The earliest observations, which fill no batch, are left out; the rest, the span, is centred
+    on its own mean. The estimate is `factor()` times the sum of the form over the batches.
+    """
+
+    form: Form
+    n: int
+    stride: Any
+
+    @property
+    def count(self) -> Any:
+        """The number of batches."""
+        return (self.n - self.form.m) // self.stride + 1
+
+    @property
+    def first(self) -> Any:
+        """Where the first batch starts."""
+        return (self.n - self.form.m) % self.stride
+
+    @property
+    def span(self) -> Any:
+        return self.n - self.first
+
+    def is_start(self, place: Array) -> Bool[Array, "..."]:
+        """Whether a batch starts at each place."""
+        inside = (self.first <= place) & (place <= self.n - self.form.m)
+        return inside & ((place - self.first) % self.stride == 0)
+
+    def factor(self) -> Any:
+        """One over the count, raised by what centring takes from independent data.
+
+        For batch means that gives 1/(b − 1), and n/((n − m + 1)(n − m)) with full overlap.
+        """
+        return 1 / (self.count * (1 - self.lost()))
+
+    def lost(self) -> Any:
+        """The share of the form's expectation that centring takes from independent data."""
+        trace = self.form.trace()
+        return self.form.row_sums().sum() / (self.span * (trace + (trace == 0)))
+
+    def dof(self) -> Any:
+        """tr(Q)² / tr(Q²) for the whole estimator yᵀQy, from sums along the kernel's diagonals."""
+        form, rows = self.form, self.form.row_sums()
+        xp = namespace(form.m)
+        count, span = 1.0 * self.count, 1.0 * self.span
+        apart, off_grid = xp.divmod(xp.arange(len(rows)), self.stride)
+        pairs = (off_grid == 0) * xp.maximum(count - apart, 0) * xp.where(apart, 2, 1)
+        squared = (pairs * (form.overlaps() - 2 * lagged_products(rows, rows) / span)).sum()
+        lost = count * rows.sum() / span
+        return (count * form.trace() - lost) ** 2 / (squared + lost**2)
+
+    def total(self, y: Float[Array, " n"], units: Units = UNCHANGED) -> Float[Array, ""]:
+        """The form summed over the batches of `units(y)`, a centred series."""
+        form, stride = self.form, self.stride
+        if not isinstance(form.m, int):
+            x, inside = units(y), jnp.arange(self.n) >= self.first
+            centred = x - jnp.sum(jnp.where(inside, x, 0)) / self.span
+            return form.over_windows(jnp.where(inside, centred, 0), self.is_start)
+        m = form.m
+        if self.first:
+            units = units._replace(
+                offset=units.offset - jnp.sum(units(y[: self.first])) / self.span
+            )
+            y = y[self.first :]
+        if stride == m:
+            return jnp.sum(form.of_batches(units(y).reshape(-1, m)))
+        if self.count * m <= _LITTLE_OVERLAP * len(y):
+            starts = jnp.arange(self.count) * stride
+            batches = jax.vmap(lambda start: lax.dynamic_slice_in_dim(y, start, m))(starts)
+            return jnp.sum(form.of_batches(units(batches)))
+
+        def in_frame(frame: Array) -> Array:
+            def used(start: Array) -> Array:
+                return (start % stride == 0) & (start <= len(frame) - m)
+
+            if stride == 1 and isinstance(form, Squares) and form.flat:
+                return squared_window_sums(frame, m, units) / m
+            return form.over_windows(units(frame), None if stride == 1 else used)
+
+        return sum_in_frames(in_frame, y, m, stride)

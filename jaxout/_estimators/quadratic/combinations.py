@@ -1,0 +1,189 @@
+"""Combinations of estimators at multiples of one size: lugsail, and that of least variance."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxout._core import boundary, check_count, check_number, check_positive, is_traced, namespace
+from jaxout._estimators.estimator import Estimate, Estimator
+from jaxout._estimators.quadratic.gaussian import WhiteMoments, white_moments
+from jaxout._estimators.quadratic.matrices import Terms, combined, fitted
+from jaxout._estimators.quadratic.sized import (
+    REFERENCE_BATCHES,
+    REFERENCE_SIZE,
+    Size,
+    SizedEstimator,
+    check_sized,
+)
+from jaxout._estimators.quadratic.weighted_sum import weighted_total
+
+
+def _fraction(number: float) -> Fraction:
+    """Whole-number arithmetic gives a traced size and a static one the same multiples."""
+    return Fraction(number).limit_denominator(max(64, math.ceil(1 / number)))
+
+
+class _AtMultiples(SizedEstimator):
+    """Estimators whose sizes are multiples of one base size, rounded down."""
+
+    _parts: tuple[SizedEstimator, ...]
+    _multiples: tuple[Fraction, ...] = eqx.field(static=True)
+    _size: Size
+
+    def __init__(self, pairs: Sequence[tuple[SizedEstimator, Fraction]], size: Size) -> None:
+        self._parts = tuple(part.with_batch_size(None) for part, _ in pairs)
+        self._multiples = tuple(multiple for _, multiple in pairs)
+        self._size = Size(size.name, size.value, self._limits(0)[0])
+
+    @abc.abstractmethod
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " parts"]:
+        """The weight of each part, perhaps from their moments under white noise."""
+
+    def _limits(self, n: int) -> tuple[int, int]:
+        pairs = [(p._limits(n), k) for p, k in zip(self._parts, self._multiples, strict=True)]
+        return (
+            max(math.ceil(least / multiple) for (least, _), multiple in pairs),
+            min(math.floor(most / multiple) for (_, most), multiple in pairs),
+        )
+
+    def _sized_parts(self, m: Any, longest: int) -> list[tuple[SizedEstimator, Any, int]]:
+        return [
+            (part, m * k.numerator // k.denominator, math.floor(longest * k))
+            for part, k in zip(self._parts, self._multiples, strict=True)
+        ]
+
+    def _terms_of_parts(self, n: int, m: Any, longest: int) -> list[Terms]:
+        return [part._terms_at(n, *sizes) for part, *sizes in self._sized_parts(m, longest)]
+
+    def _white(self, n: int, m: Any, longest: int) -> WhiteMoments:
+        return white_moments(lambda n: self._terms_of_parts(n, m, longest), n)
+
+    def _at(self, x: Float[Array, " n"], m: Any, longest: int) -> Estimate:
+        white = self._white(len(x), m, longest)
+        shares = self._shares(lambda: white)
+        values = [part._value(x, *sizes) for part, *sizes in self._sized_parts(m, longest)]
+        return Estimate(weighted_total(shares, values), white.dof(shares))
+
+    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
+        return self._at(x, m, longest).value
+
+    def _dof(self, n: int, m: Any, longest: int) -> Any:
+        white = self._white(n, m, longest)
+        return white.dof(self._shares(lambda: white))
+
+    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
+        shares = self._shares(lambda: self._white(n, m, longest))
+        return combined(shares, self._terms_of_parts(n, m, longest))
+
+    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
+        base = max(REFERENCE_SIZE, self._limits(0)[0])
+        n = REFERENCE_BATCHES * base * math.ceil(max(self._multiples))
+        shares = self._shares(lambda: self._white(n, base, base))
+        by_part = [
+            part._lag_weights([math.floor(m * multiple) for m in sizes])
+            for part, multiple in zip(self._parts, self._multiples, strict=True)
+        ]
+        return [
+            sum(share * fitted(w, max(map(len, row))) for share, w in zip(shares, row, strict=True))
+            for row in zip(*by_part, strict=True)
+        ]
+
+
+class Lugsail(_AtMultiples):
+    """(V(m) − c V(⌊m/r⌋)) / (1 − c) for a batch or lag-window estimator V (Vats and Flegal).
+
+    `ratio` is r and `weight` is c. With c = ½, r = 2 cancels the bias of order 1/m, and r = 3
+    reverses it, so that intervals on positively correlated output err on the wide side.
+
+    >>> import jaxout as jo
+    >>> y = [1, 2, 3, 4]
+    >>> print(round(jo.Lugsail(jo.BatchMeans(2), ratio=2)(y), 6))  # 2 · 4 − 5/3
+    6.333333
+    """
+
+    weight: Any
+
+    def __init__(self, estimator: Estimator, *, ratio: float = 3, weight: ArrayLike = 0.5) -> None:
+        estimator = check_sized(estimator, "Lugsail")
+        if not check_positive("ratio", ratio) > 1:
+            raise ValueError(f"ratio must be above 1, got {ratio}.")
+        if not is_traced(weight) and not 0 <= check_number("weight", weight) < 1:
+            raise ValueError(f"weight must be at least 0 and below 1, got {weight}.")
+        self.weight = weight if is_traced(weight) else np.float64(check_number("weight", weight))
+        pairs = [(estimator, Fraction(1)), (estimator, 1 / _fraction(float(ratio)))]
+        super().__init__(pairs, estimator._size)
+
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " 2"]:
+        weight = self.weight if is_traced(self.weight) else float(self.weight)
+        return namespace(weight).asarray([1, -weight]) / (1 - weight)
+
+    def _filled(self, n: int, m: Any) -> Any:
+        return self._parts[0]._filled(n, m)
+
+    def __repr__(self) -> str:
+        estimator = self._parts[0].with_batch_size(self.batch_size)
+        return (
+            f"Lugsail({estimator}, ratio={float(1 / self._multiples[1]):g}, weight={self.weight})"
+        )
+
+
+class OptimalCombination(_AtMultiples):
+    """The combination with least variance of estimators at multiples of a base batch size.
+
+    Each of `estimators`, given with no size of its own, is taken at each of the `multiples`. The
+    weights are C⁻¹1 / (1ᵀC⁻¹1), where C is the covariance of the parts under white noise: up to
+    σ⁴, their covariance under any process once batches are long. Parts that have no bias of order
+    1/m give a combination with none. See Alexopoulos, Goldsman and Wilson (2011), section 4.4.
+
+    >>> import jaxout as jo
+    >>> best = jo.OptimalCombination(jo.OverlappingArea(weight="f2"), 500, multiples=(1, 2))
+    >>> best.weights(20_000).round(2)
+    array([[0.83, 0.17]])
+    """
+
+    multiples: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        estimators: Estimator | Sequence[Estimator],
+        batch_size: ArrayLike | None = None,
+        *,
+        multiples: Sequence[float] = (1, 2, 3),
+    ) -> None:
+        given = estimators if isinstance(estimators, Sequence) else [estimators]
+        parts = [check_sized(estimator, "OptimalCombination") for estimator in given]
+        if any(part.batch_size is not None for part in parts):
+            raise ValueError("Give batch_size to the combination, and none to its estimators.")
+        self.multiples = tuple(check_positive("multiples", k) for k in np.ravel(multiples))
+        if not parts or not self.multiples or min(self.multiples) < 1:
+            raise ValueError("Give at least one estimator, and multiples that are at least 1.")
+        pairs = [(part, _fraction(k)) for part in parts for k in self.multiples]
+        super().__init__(pairs, Size("batch_size", batch_size, 1))
+
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " parts"]:
+        covariance = white().covariance
+        covariance, count = covariance / covariance.trace(), len(covariance)
+        # Parts that coincide share their weight.
+        ridge = 64 * float(np.finfo(covariance.dtype).eps) * np.eye(count)
+        weights = namespace(covariance).linalg.solve(covariance + ridge, np.ones(count))
+        return weights / weights.sum()
+
+    @boundary()
+    def weights(self, n: int) -> Float[Any, "estimators multiples"]:
+        """The weight of each estimator at each multiple, for n observations."""
+        n, m = check_count("n", n), self._size.fixed
+        if m is None:
+            raise ValueError("weights needs a combination whose batch_size is a Python integer.")
+        self._check((n,))
+        return self._shares(lambda: self._white(n, m, m)).reshape(-1, len(self.multiples))
+
+    def __repr__(self) -> str:
+        parts = list(self._parts[:: len(self.multiples)])
+        multiples = ", ".join(f"{k:g}" for k in self.multiples)
+        return f"OptimalCombination({parts}, batch_size={self.batch_size}, multiples=[{multiples}])"

@@ -1,0 +1,75 @@
+"""A jit that treats arrays as traced and all else as static, at a few microseconds a call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxout._core import ARRAY_TYPES
+
+R = TypeVar("R")
+# XLA prefers 256-bit vectors; where the CPU has wider ones, they speed up a tight loop.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class _ByIdentity:
+    """Lets an unhashable leaf, such as a NumPy polynomial, be part of a cache key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+class Static(NamedTuple):
+    """A pytree without its arrays."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def join(self, arrays: list[Any]) -> Any:
+        """Put the arrays back."""
+        rest = iter(arrays)
+        leaves = (next(rest) if leaf is None else leaf[1] for leaf in self.leaves)
+        return self.structure.unflatten(
+            x.value if isinstance(x, _ByIdentity) else x for x in leaves
+        )
+
+
+def split(tree: Any) -> tuple[list[Any], Static]:
+    """The arrays of a pytree, and the hashable remainder."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays, others = [], []
+    for leaf in leaves:
+        if isinstance(leaf, ARRAY_TYPES):
+            # JAX remembers a NumPy array's float type by identity, across the x64 switch.
+            arrays.append(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
+            others.append(None)
+        else:
+            # The type keeps 1, 1.0 and True apart.
+            others.append((type(leaf), leaf if type(leaf).__hash__ else _ByIdentity(leaf)))
+    return arrays, Static(structure, tuple(others))
+
+
+def compiled(function: Callable[..., R], **jit_options: Any) -> Callable[..., R]:
+    """Like `eqx.filter_jit`, for a function that returns arrays only."""
+
+    def run(static: Static, arrays: list[Any]) -> Any:
+        args, kwargs = static.join(arrays)
+        return function(*args, **kwargs)
+
+    run.__name__ = getattr(function, "__name__", "run")
+    jitted = jax.jit(run, static_argnums=0, **jit_options)
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> R:
+        arrays, static = split((args, kwargs))
+        return jitted(static, arrays)
+
+    return wrapper

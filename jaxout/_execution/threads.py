@@ -1,0 +1,58 @@
+"""Large arrays on the host, memory-mapped or not, taken in slices on all cores."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+R = TypeVar("R")
+
+# Elements that one compiled call takes.
+VALUES_PER_CALL = 1 << 20
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_callers_precision(function: Callable[..., R]) -> Callable[..., R]:
+    """JAX's float64 switch is local to a thread, so a worker has to be told."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def wrapper(*args: Any) -> R:
+        with jax.enable_x64(bool(x64)):
+            return function(*args)
+
+    return wrapper
+
+
+def on_host_cpu(array: Any) -> bool:
+    """Whether the array can be read in place by NumPy, and is computed on by the CPU."""
+    if isinstance(array, np.ndarray):
+        return jax.default_backend() == "cpu"
+    return [device.platform for device in array.devices()] == ["cpu"]
+
+
+def in_threads(run: Callable[[slice], R], shape: Sequence[int], row_size: int) -> R:
+    """Join `run(rows)` over slices of one length, so that one shape is compiled.
+
+    One CPU device runs a compiled loop on one core only, so host threads share the slices.
+    """
+    count = math.prod(shape)
+    size = max(1, min(VALUES_PER_CALL // row_size, -(-count // (2 * cores()))))
+
+    def one_slice(start: int) -> R:
+        begin = min(start, count - size)  # the last one steps back to be whole
+        outputs = run(slice(begin, begin + size))
+        return jax.tree.map(lambda output: np.asarray(output)[start - begin :], outputs)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        slices = list(pool.map(with_callers_precision(one_slice), range(0, count, size)))
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]), *slices
+    )

@@ -1,0 +1,25 @@
+"""Importing a package's names on first use, so that the command line can start without JAX."""
+
+import ast
+import importlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+
+def lazy_names(package: str) -> tuple[Callable[[str], object], dict[str, str]]:
+    """The package's `__getattr__`, and the module of each name that its __init__.pyi imports."""
+    module = sys.modules[package]
+    stub = ast.parse(Path(str(module.__file__)).with_suffix(".pyi").read_bytes())
+    imports = (node for node in stub.body if isinstance(node, ast.ImportFrom))
+    homes = {alias.name: str(node.module) for node in imports for alias in node.names}
+
+    def find(name: str) -> object:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        if homes[name] == package:
+            return importlib.import_module(f"{package}.{name}")
+        setattr(module, name, getattr(importlib.import_module(homes[name]), name))
+        return getattr(module, name)
+
+    return find, homes

@@ -1,0 +1,39 @@
+"""Window sums, moments, scaling, FFTs, t and χ² quantiles, and random numbers."""
+
+from jaxout._numerics.distributions import (
+    LEAST_DOF,
+    chi2_interval,
+    normal_quantile,
+    t_interval,
+    t_quantile,
+)
+from jaxout._numerics.fourier import correlate_by_fft, fast_length, lagged_products
+from jaxout._numerics.moments import Blocks, combine, merge, observations, regroup, summarize_rows
+from jaxout._numerics.random import exponential, folded_keys, normal_pairs, random_words, uniform
+from jaxout._numerics.sample import (
+    Sample,
+    around_mean,
+    first,
+    map_counted,
+    padded,
+    sample_of,
+    trimmed,
+)
+from jaxout._numerics.scaling import (
+    UNCHANGED,
+    Standardized,
+    Units,
+    power_of_two,
+    ratio,
+    root,
+    standardize,
+)
+from jaxout._numerics.windows import (
+    correlate,
+    frame_hop,
+    reverse_cumsum,
+    squared_correlation,
+    squared_window_sums,
+    sum_in_frames,
+    window_sums,
+)

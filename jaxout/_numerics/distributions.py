@@ -1,0 +1,91 @@
+"""Quantiles of the normal, t and chi-squared laws. The one module that imports SciPy.
+
+The probability is a Python number. The degrees of freedom may be traced: the logarithm of a
+quantile is smooth in `dof ** -0.5`, so one Chebyshev series for each probability serves them all.
+"""
+
+import functools
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxout._core import Interval
+
+LEAST_DOF = 0.25
+_DEGREE = 47
+
+
+def normal_quantile(probability: float) -> float:
+    """The standard normal quantile."""
+    return statistics.NormalDist().inv_cdf(probability)
+
+
+def _log_t(probability: float, dof: np.ndarray) -> np.ndarray:
+    from scipy.special import stdtrit  # on first use: it slows the command line's start
+
+    return np.log(stdtrit(dof, probability))
+
+
+def _log_scaled_chi2(probability: float, dof: np.ndarray) -> np.ndarray:
+    from scipy.special import gammaincinv
+
+    return np.log(2 * gammaincinv(dof / 2, probability) / dof)
+
+
+@functools.lru_cache(maxsize=256)
+def _coefficients(law: Callable[..., Any], probability: float) -> np.ndarray:
+    return np.polynomial.chebyshev.chebinterpolate(
+        lambda x: law(probability, LEAST_DOF * (2 / (x + 1)) ** 2), _DEGREE
+    )
+
+
+def _evaluate(law: Any, probability: float, dof: ArrayLike) -> Float[Array, "..."]:
+    dof = jnp.asarray(dof) * 1.0
+    coefficients = _coefficients(law, probability).astype(dof.dtype)
+    # The angle whose cosine is x, by a formula that keeps its digits when dof is large.
+    angle = np.pi - 2 * jnp.arcsin((LEAST_DOF / jnp.maximum(dof, LEAST_DOF)) ** 0.25)
+    orders = np.arange(_DEGREE + 1, dtype=dof.dtype)
+    logarithm = jnp.sum(coefficients * jnp.cos(orders * angle[..., None]), axis=-1)
+    return jnp.where(dof >= LEAST_DOF, jnp.exp(logarithm), jnp.nan)
+
+
+def t_quantile(probability: float, dof: ArrayLike) -> Float[Array, "..."]:
+    """Student's t quantile, in the float type of `dof`; NaN below a quarter of a degree."""
+    if probability == 0.5:
+        return jnp.zeros_like(jnp.asarray(dof) * 1.0)
+    if probability < 0.5:
+        return -t_quantile(1 - probability, dof)
+    return _evaluate(_log_t, probability, dof)
+
+
+def scaled_chi2_quantile(probability: float, dof: ArrayLike) -> Float[Array, "..."]:
+    """The chi-squared quantile divided by `dof`, which is 1 when that is infinite."""
+    return _evaluate(_log_scaled_chi2, probability, dof)
+
+
+def t_interval(
+    estimate: Array, std_error: Array, dof: ArrayLike, confidence: float, status: Array
+) -> Interval:
+    """The symmetric interval: estimate ± t · std_error."""
+    dof = jnp.asarray(dof, estimate.dtype)
+    half_width = t_quantile((1 + confidence) / 2, dof) * std_error
+    lower, upper = estimate - half_width, estimate + half_width
+    fields = jnp.broadcast_arrays(estimate, lower, upper, half_width, std_error, dof, status)
+    return Interval(*fields, confidence=confidence)
+
+
+def chi2_interval(estimate: Array, dof: ArrayLike, confidence: float, status: Array) -> Interval:
+    """The interval for a variance whose estimate is a multiple of a chi-squared variable."""
+    dof = jnp.asarray(dof, estimate.dtype)
+    usable = jnp.where(estimate >= 0, estimate, jnp.nan)
+    lower = usable / scaled_chi2_quantile((1 + confidence) / 2, dof)
+    upper = usable / scaled_chi2_quantile((1 - confidence) / 2, dof)
+    std_error = usable * jnp.sqrt(2 / dof)
+    fields = jnp.broadcast_arrays(
+        estimate, lower, upper, (upper - lower) / 2, std_error, dof, status
+    )
+    return Interval(*fields, confidence=confidence)

@@ -1,0 +1,77 @@
+"""Random variates as a function of a key and a counter, in a form that XLA vectorises.
+
+The bits are those of `jax.random`'s Threefry-2x32-20. On a CPU, JAX runs its rounds as a loop
+over whole arrays; unrolled, they fuse with the transformation that follows into one pass.
+Each variate rests on 31 bits, in float32 and float64 alike, so the two give the same path.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+
+from jaxout._core import default_float
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def random_words(
+    key: PRNGKeyArray, counter: UInt32[Array, "*shape"]
+) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
+    """Two independent random words for each counter."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), np.uint32)
+    keys = words[0], words[1], words[0] ^ words[1] ^ _PARITY
+    first, second = keys[0], counter + keys[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            first = first + second
+            second = ((second << np.uint32(bits)) | (second >> np.uint32(32 - bits))) ^ first
+        first = first + keys[(group + 1) % 3]
+        second = second + (keys[(group + 2) % 3] + np.uint32(group + 1))
+    return first, second
+
+
+def folded_keys(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> PRNGKeyArray:
+    """`jax.random.fold_in(key, c)` for each counter, in one fused pass."""
+    words = jnp.stack(random_words(key, counter), axis=-1)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def uniform(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Uniform on (0, 1], finest near zero, where a logarithm turns it into a tail."""
+    signed = (word >> np.uint32(1)).astype(np.int32)  # converts faster than unsigned
+    return (signed.astype(default_float()) + 0.5) * 2.0**-31
+
+
+def exponential(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Exponential with mean 1, out to 22."""
+    return -jnp.log(uniform(word))
+
+
+def _taylor(square: Array, first_power: int) -> Array:
+    """sin(x) / x or cos(x) from x², for |x| ≤ π/2; XLA's own do not vectorise."""
+    terms = 7 if square.dtype == np.float32 else 11
+    total: Any = 0.0
+    for k in reversed(range(terms)):
+        total = total * square + (-1) ** k / math.factorial(2 * k + first_power)
+    return total
+
+
+def normal_pairs(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """Two independent standard normals for each counter (Box–Muller), out to 6.6.
+
+    They are packed as a complex number because XLA on a CPU gives each output array a loop of
+    its own, and would run the generator twice.
+    """
+    first, second = random_words(key, counter)
+    radius = jnp.sqrt(2 * exponential(first))
+    angle = (uniform(second) - 0.5) * math.pi
+    sine, cosine = angle * _taylor(angle**2, 1), _taylor(angle**2, 0)
+    return lax.complex(radius * sine, radius * jnp.where(second & np.uint32(1), cosine, -cosine))

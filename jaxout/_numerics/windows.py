@@ -1,0 +1,121 @@
+"""Weighted sums over every window of a series, at a cost that does not grow with the window."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxout._core import is_traced, namespace
+from jaxout._execution import TILE
+from jaxout._numerics.fourier import correlate_by_fft
+from jaxout._numerics.scaling import UNCHANGED, Units
+from jaxout._numerics.smooth_filter import Plan, correlate_in_blocks, plan_blocks
+
+_SHORT = 12  # taps that are cheapest written out
+_UNROLLED = 8  # a longer stride is not read by whole vectors
+_LONG = 4096  # for a shorter series, the faster algorithms only take longer to compile
+
+
+def _plan(x: Array, taps: Any) -> Plan | None:
+    worthwhile = len(taps) > _SHORT and len(x) >= _LONG and not is_traced(taps)
+    return plan_blocks(np.asarray(taps), x.dtype) if worthwhile else None
+
+
+def correlate(x: Float[Array, " n"], taps: Float[Any, " m"]) -> Float[Array, " n-m+1"]:
+    """Σ_k taps[k] x[s + k] for each whole window s."""
+    count = len(x) - len(taps) + 1
+    if len(taps) <= _SHORT:
+        weights = jnp.asarray(taps, x.dtype)
+        return jnp.asarray(sum(weights[k] * x[k : k + count] for k in range(len(taps))))
+    if plan := _plan(x, taps):
+        return correlate_in_blocks(x, plan)(slice(None)).T.ravel()[:count]
+    return correlate_by_fft(x, taps)[:count]
+
+
+def squared_correlation(x: Float[Array, " n"], taps: Float[Any, " m"]) -> Float[Array, ""]:
+    """The sum of the squares of `correlate`, without storing it where that can be helped."""
+    plan = _plan(x, taps)
+    if plan is None:
+        return jnp.sum(correlate(x, taps) ** 2)
+    at_offset, size = correlate_in_blocks(x, plan), len(plan.basis)
+    whole, rest = divmod(len(x) - len(taps) + 1, size)
+    squares = sum(at_offset(j)[:whole] ** 2 for j in range(size))
+    return jnp.sum(squares) + jnp.sum(at_offset(slice(rest))[:, whole] ** 2)
+
+
+def window_sums(x: Float[Array, " n"], m: Any) -> Float[Array, " n"]:
+    """The sum of the window at each start, cut short at the end. `m` may be traced."""
+    entering = lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x))), m, len(x))
+    # The running total telescopes, so it stays as small as one window's sum.
+    return lax.cumsum(x - entering, reverse=True)
+
+
+def _running_sums(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    def one_by_one(x: Array) -> Array:
+        return lax.scan(lambda a, b: (a + b, a + b), jnp.zeros_like(x[0]), x)[1]
+
+    return lax.platform_dependent(x, cpu=one_by_one, default=jnp.cumsum)
+
+
+def squared_window_sums(
+    y: Float[Array, " n"], m: int, units: Units = UNCHANGED
+) -> Float[Array, ""]:
+    """Σ_s (x[s] + ... + x[s + m − 1])² over all whole windows of x = units(y).
+
+    One pass finds every eighth window's sum and a second fills in the rest, so that neither x
+    nor the sums are stored.
+    """
+    blocks = (len(y) - m) // _UNROLLED if len(y) >= _LONG else 0
+    covered = blocks * _UNROLLED
+
+    def strided(first: int) -> Array:
+        return lax.slice(y, (first,), (first + covered - _UNROLLED + 1,), (_UNROLLED,))
+
+    total, last = jnp.zeros((), y.dtype), jnp.sum(units(y[:m]))
+    if blocks:
+        entering, leaving = ([strided(at + j) for j in range(_UNROLLED)] for at in (m, 0))
+        # Written so that the two passes share no term, which XLA would store.
+        gained, lost = (sum(v - units.origin for v in side) for side in (entering, leaving))
+        sums = last + _running_sums((gained - lost) * units.gain)
+        last, squares = sums[-1], 0
+        for j in reversed(range(_UNROLLED)):
+            sums = sums - (entering[j] - leaving[j]) * units.gain
+            squares = squares + sums**2
+        total = jnp.sum(squares)
+    tail = last + jnp.cumsum((y[m + covered :] - y[covered : len(y) - m]) * units.gain)
+    return total + last**2 + jnp.sum(tail**2)
+
+
+def frame_hop(m: int, stride: int) -> int:
+    """The distance between frames of windows: whole strides, with little to read twice."""
+    return -(-max(TILE // 2, 16 * min(m, TILE // 16), 4 * m) // stride) * stride
+
+
+def sum_in_frames(
+    total: Callable[[Array], Array], x: Float[Array, " n"], m: int, stride: int
+) -> Float[Array, ""]:
+    """A `total` over windows, taken on overlapping frames that fit the cache.
+
+    Every running sum then restarts in each frame, so rounding cannot build up along the series.
+    """
+    hop = frame_hop(m, stride)
+    count = (len(x) - m) // hop
+    if count < 2:
+        return total(x)
+
+    def frame(start: Array) -> Array:
+        return total(lax.dynamic_slice_in_dim(x, start, hop - stride + m))
+
+    totals = lax.platform_dependent(
+        jnp.arange(count) * hop, cpu=lambda starts: lax.map(frame, starts), default=jax.vmap(frame)
+    )
+    return jnp.sum(totals) + total(x[count * hop :])
+
+
+def reverse_cumsum(values: Float[Any, " m"]) -> Float[Any, " m"]:
+    """Σ_{k ≥ i} values[k], on the host unless traced."""
+    return namespace(values).cumsum(values[::-1])[::-1]

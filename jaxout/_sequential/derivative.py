@@ -1,0 +1,134 @@
+"""The pathwise derivative of a steady-state mean, with its interval."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxout._automatic import Analysis
+from jaxout._core import (
+    Status,
+    as_pytree,
+    check_count,
+    check_key,
+    check_probability,
+    default_float,
+    warn_if_flagged,
+)
+from jaxout._sequential.compiled_loop import run_process, settled
+from jaxout._sequential.monitor import Request
+from jaxout._sequential.procedure import Automatic
+from jaxout.processes import Process, check_process
+
+
+def analyze_derivative(
+    make_process: Callable[[PyTree], Process],
+    parameters: PyTree,
+    *,
+    key: PRNGKeyArray,
+    n: int,
+    confidence: float = 0.95,
+) -> PyTree[Analysis]:
+    """An interval for the derivative of each steady-state mean with respect to each parameter.
+
+    One run of `n` steps carries dY_i/dθ forward beside the state, with the noise held fixed
+    (infinitesimal perturbation analysis). Those derivatives are a series like any other, and go
+    through the rule of `analyze`; no path is stored. Their mean is the derivative of the mean
+    only if the path is continuous in θ. A parameter that acts through a comparison, as in
+    `uniform < θ`, has a pathwise derivative of zero there, which is wrong.
+
+    Args:
+        make_process: A function from parameters to a process or `Model`.
+        parameters: A number, an array or a pytree of them.
+
+    Returns:
+        An `Analysis` for each pair of an output and a parameter, nested as by `jax.jacfwd`.
+
+    >>> import jax, jaxout as jo
+    >>> def queue(rate):  # arrivals at rate 1/2, so the mean wait is 1 / (rate (2 rate - 1))
+    ...     return jo.processes.MM1(0.5 / rate, service_rate=rate, start=0)
+    >>> slope = jo.analyze_derivative(queue, 1.0, key=jax.random.key(0), n=100_000)
+    >>> bool(slope.lower < -3 < slope.upper)
+    True
+    """
+    if isinstance(make_process, Process):
+        raise TypeError("make_process must be a function from parameters to a process or jo.Model.")
+    parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), parameters)
+    n, confidence = check_count("n", n), check_probability("confidence", confidence)
+    request = Request(Automatic(), np.zeros(()), np.zeros(()), confidence, min_n=n, max_n=n)
+    result = jax.tree.map(
+        _without_budget,
+        run_process(_Derivative(make_process, parameters), check_key(key), request),
+        is_leaf=lambda node: isinstance(node, Analysis),
+    )
+    warn_if_flagged(result)
+    return result
+
+
+def _without_budget(result: Analysis) -> Analysis:
+    """A run of fixed length has no target to miss."""
+    return dataclasses.replace(result, status=result.status & ~np.int32(Status.BUDGET_SPENT))
+
+
+class _Derivative(Process):
+    """The process whose state also holds its derivatives, and whose outputs are derivatives."""
+
+    make_process: Callable[[PyTree], Process]
+    parameters: PyTree
+    mean: Any
+    variance_parameter: Any
+
+    def __init__(self, make_process: Callable[[PyTree], Process], parameters: PyTree) -> None:
+        self.make_process, self.parameters = as_pytree("make_process", make_process), parameters
+        self.mean = self.variance_parameter = None
+
+    def _carried(self, function: Callable[..., Any], value: PyTree, slopes: PyTree) -> Any:
+        """`function(process, value)` and its derivatives, one parameter to a row."""
+        flat, unravel = ravel_pytree(self.parameters)
+        moving, fixed = eqx.partition(value, eqx.is_inexact_array)
+
+        def split(flat: Float[Array, " parameters"], moving: PyTree) -> Any:
+            process = check_process(self.make_process(unravel(flat)))
+            return eqx.partition(
+                function(process, eqx.combine(moving, fixed)), eqx.is_inexact_array
+            )
+
+        def along(direction: Array, slope: PyTree) -> Any:
+            return jax.jvp(split, (flat, moving), (direction, slope), has_aux=True)
+
+        directions = jnp.eye(len(flat), dtype=flat.dtype)
+        floats, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(directions, slopes)
+        return eqx.combine(floats, rest), slopes
+
+    def init(self, key: PRNGKeyArray) -> PyTree:
+        return self._carried(
+            lambda process, _: settled(process, process.init(key), key)[0], None, None
+        )
+
+    def noise(self, key: PRNGKeyArray, steps: Array) -> PyTree:
+        noise, slopes = self._carried(lambda process, _: process.noise(key, steps), None, None)
+        return noise, jax.tree.map(lambda slope: jnp.swapaxes(slope, 0, 1), slopes)
+
+    def step(self, state: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
+        def stepped(process: Process, inputs: PyTree) -> PyTree:
+            state, outputs = process.step(*inputs)
+            return state, jax.tree.map(lambda output: jnp.asarray(output) * 1.0, outputs)
+
+        (new, _), (slopes, outputs) = self._carried(stepped, *zip(state, noise, strict=True))
+        return (new, slopes), jax.tree.map(self._by_parameter, outputs)
+
+    def _by_parameter(self, slopes: Float[Array, "parameters *output"]) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.parameters)
+        columns = jnp.split(
+            jnp.moveaxis(slopes, 0, -1), np.cumsum([x.size for x in leaves])[:-1], -1
+        )
+        return structure.unflatten(
+            part.reshape(slopes.shape[1:] + leaf.shape)
+            for part, leaf in zip(columns, leaves, strict=True)
+        )

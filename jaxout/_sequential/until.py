@@ -1,0 +1,117 @@
+"""Running a model for as long as a precision demands."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxout._automatic import Analysis
+from jaxout._core import (
+    check_count,
+    check_key,
+    check_probability,
+    in_transformation,
+    is_traced,
+    warn_if_flagged,
+)
+from jaxout._sequential.compiled_loop import run_process
+from jaxout._sequential.host_loop import run_python
+from jaxout._sequential.monitor import Request
+from jaxout._sequential.procedure import Automatic, Procedure
+from jaxout.processes import Process
+
+# Beyond this, block sizes would not fit 32 bits.
+_MOST_OBSERVATIONS = 10**12
+
+
+def run_until(
+    source: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    half_width: PyTree | None = None,
+    relative: PyTree | None = None,
+    confidence: float = 0.95,
+    min_n: int = 0,
+    max_n: int = 10**8,
+    procedure: Procedure | None = None,
+    progress: bool | None = None,
+) -> PyTree[Analysis]:
+    """Run a model until the interval for each output's steady-state mean is narrow enough.
+
+    No path is stored. The run goes on while `analyze` would flag it; with no target, that is all
+    it waits for. If `max_n` or the end of the source comes first, the result so far is returned
+    with `Status.BUDGET_SPENT`. The result is an `Analysis` for each leaf of the outputs.
+
+    Args:
+        source: A process or `Model`, which runs in compiled code, also under jit and vmap. Or a
+            function that returns the next k observations, time first, or an iterator of single
+            observations; then Ctrl-C returns the result so far with `Status.INTERRUPTED`.
+        key: The random key of a process. Its path is that of `source.sample(key, n)`.
+        half_width: The half-width wanted: one number, or a pytree like the outputs.
+        relative: The same as a share of the estimate's magnitude. Given both, either will do,
+            which lets a mean of zero stop.
+        confidence: The nominal coverage.
+        min_n: Take at least this many observations, for a model with a slow or rare effect
+            that a short run cannot reveal.
+        max_n: The most observations to take.
+        procedure: Another stopping rule, from `jo.procedures`.
+        progress: Whether a Python source shows its progress on standard error. By default it
+            does on a terminal or in a notebook.
+
+    >>> import jax, jaxout as jo
+    >>> result = jo.run_until(jo.processes.MM1(0.5, start=0), key=jax.random.key(0), relative=0.05)
+    >>> bool(result.ok), bool(result.half_width <= 0.05 * result.estimate)
+    (True, True)
+    """
+    request = _request(procedure, half_width, relative, confidence, min_n, max_n)
+    if isinstance(source, Process):
+        result = run_process(source, check_key(key), request)
+    else:
+        _check_python_source(source, key)
+        result = run_python(source, request, progress)
+    warn_if_flagged(result)
+    return result
+
+
+def _request(
+    procedure: Any, half_width: Any, relative: Any, confidence: Any, min_n: Any, max_n: Any
+) -> Request:
+    procedure = Automatic() if procedure is None else procedure
+    if not isinstance(procedure, Procedure):
+        raise TypeError(
+            "procedure must come from jo.procedures, such as jo.procedures.Skart(), with its "
+            f"parentheses; got {procedure!r}."
+        )
+    min_n, max_n = check_count("min_n", min_n, minimum=0), check_count("max_n", max_n)
+    if not min_n <= max_n <= _MOST_OBSERVATIONS:
+        raise ValueError(f"max_n must lie between min_n={min_n:,} and 10**12, got {max_n:,}.")
+    bounds = _bounds("half_width", half_width), _bounds("relative", relative)
+    return Request(procedure, *bounds, check_probability("confidence", confidence), min_n, max_n)
+
+
+def _bounds(name: str, value: Any) -> PyTree:
+    """Targets as arrays, so that a new value compiles nothing; zero for none."""
+
+    def bound(leaf: Any) -> Any:
+        if leaf is None or is_traced(leaf):
+            return np.zeros(()) if leaf is None else leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "iuf" or not np.all((array > 0) & (array < np.inf)):
+            raise ValueError(f"{name} must be positive and finite, got {leaf!r}.")
+        return array.astype(float)
+
+    return jax.tree.map(bound, value, is_leaf=lambda leaf: leaf is None)
+
+
+def _check_python_source(source: Any, key: Any) -> None:
+    if isinstance(source, str | type) or not (callable(source) or isinstance(source, Iterable)):
+        raise TypeError(
+            "source must be a process, a jo.Model, a function that returns the next k "
+            f"observations, or an iterator of observations; got {source!r}."
+        )
+    if key is not None:
+        raise TypeError("key= is for a process or jo.Model. Seed a Python source yourself.")
+    if in_transformation():
+        raise TypeError("A Python source cannot run inside jit, vmap or grad. Use a jo.Model.")

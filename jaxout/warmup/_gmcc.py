@@ -1,0 +1,71 @@
+"""The contraction test."""
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxout._core import check_count, check_key, check_positive, check_probability, warn_if_flagged
+from jaxout._execution import compiled
+from jaxout.processes import Process, check_process
+from jaxout.warmup._contraction import Contraction
+from jaxout.warmup._coupling import GROUPS, Coupled, couple
+from jaxout.warmup._verdict import judge
+
+
+def gmcc(
+    process: Process,
+    *,
+    key: PRNGKeyArray,
+    power: float = 1,
+    pairs: int = 8192,
+    horizon: int = 1024,
+    confidence: float = 0.95,
+) -> PyTree[Contraction]:
+    """Test the geometric-moment contraction condition E|Y_k − Y'_k|^ψ ≤ C r^k with r < 1.
+
+    Y and Y' have independent pasts and the same noise from step 1 on (Goldsman, Properties of
+    Quadratic-Form Estimators for Stationary Processes Satisfying the Geometric-Moment Contraction
+    Condition, 2025 slides). Merged pairs count as zero. The fit leaves out lags at which fewer
+    than 50 pairs carry the moment, or at which it is rounding error, and takes the rate from the
+    later half of the rest.
+
+    The condition holds if distances fall twentyfold along a nearly straight line in logarithms,
+    or end outright. It fails if they stop falling, or if their fall slows as a power of k does.
+    Either verdict speaks only of what `horizon` steps can show.
+
+    Args:
+        process: A process or `Model`. Each leaf of its output gets a `Contraction`.
+        key: The random key.
+        power: The exponent ψ.
+        pairs: The pairs of paths, rounded up to a multiple of 32.
+        horizon: The steps with common noise. The independent past is as long.
+        confidence: The level of the intervals, and of the tests behind the verdict.
+
+    >>> import jax, jaxout as jo
+    >>> result = jo.gmcc(jo.processes.AR1(0.9), key=jax.random.key(0), horizon=128)
+    >>> bool(result.holds), round(float(result.rate), 3), int(result.warmup)
+    (True, 0.9, 45)
+    """
+    result = _gmcc(
+        check_process(process),
+        check_key(key),
+        check_positive("power", power),
+        -(-check_count("pairs", pairs, minimum=256) // GROUPS) * GROUPS,
+        check_count("horizon", horizon, minimum=16),
+        check_probability("confidence", confidence),
+    )
+    warn_if_flagged(result)
+    return result
+
+
+@compiled
+def _gmcc(
+    process: Process, key: PRNGKeyArray, power: float, pairs: int, horizon: int, confidence: float
+) -> PyTree[Contraction]:
+    def judge_leaf(coupled: Coupled) -> Contraction:
+        each = lambda one: judge(one, pairs, power, confidence)  # noqa: E731
+        for _ in range(coupled.unit.ndim):
+            each = jax.vmap(each, (Coupled(1, 0, 0),))  # pyright: ignore[reportArgumentType]
+        return each(coupled)
+
+    coupled = couple(process, key, pairs, horizon, power)
+    return jax.tree.map(judge_leaf, coupled, is_leaf=lambda node: isinstance(node, Coupled))
