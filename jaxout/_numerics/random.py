@@ -6,7 +6,6 @@ Each variate rests on 31 bits, in float32 and float64 alike, so the two give the
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +57,7 @@ def exponential(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 def _taylor(square: Array, first_power: int) -> Array:
     """sin(x) / x or cos(x) from x², for |x| ≤ π/2; XLA's own do not vectorise."""
     terms = 7 if square.dtype == np.float32 else 11
-    total: Any = 0.0
+    total = jnp.zeros_like(square)
     for k in reversed(range(terms)):
         total = total * square + (-1) ** k / math.factorial(2 * k + first_power)
     return total

@@ -1,7 +1,6 @@
 """Gaussian autoregressions and moving averages."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxout._core import Data, default_float, namespace
+from jaxout._core import AnyArray, Data, default_float, namespace
 from jaxout._numerics import normal_pairs
-from jaxout.processes._parameters import parameter, positive, power_form, require, working
-from jaxout.processes._process import Process, by_step
+from jaxout.processes._parameters import optional, parameter, positive, power_dot, require, to_float
+from jaxout.processes._process import Parameter, Process, draw_in_lanes
 
 State = tuple[Array, ...]
 
 
-def _is_stationary(ar: Any) -> Any:
+def _is_stationary(ar: Data) -> ArrayLike:
     """Whether every partial autocorrelation, by Levinson's recursion backwards, is below 1."""
     xp = namespace(ar)
     ar, holds = xp.asarray(ar), True
@@ -35,11 +34,12 @@ class _LinearProcess(Process):
     later one.
     """
 
-    noise_std: eqx.AbstractVar[Any]
-    start: eqx.AbstractVar[Any]
+    mean: eqx.AbstractVar[Parameter]
+    noise_std: eqx.AbstractVar[Parameter]
+    start: eqx.AbstractVar[Parameter | None]
 
     @abc.abstractmethod
-    def _coefficients(self) -> tuple[list[Any], list[Any]]:
+    def _coefficients(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         """The autoregressive and the moving-average coefficients."""
 
     @property
@@ -47,13 +47,13 @@ class _LinearProcess(Process):
         return True
 
     @property
-    def variance_parameter(self) -> Any:
+    def variance_parameter(self) -> Parameter:
         ar, ma = self._coefficients()
         with np.errstate(divide="ignore", invalid="ignore"):
             value = (self.noise_std * (1 + sum(ma)) / (1 - sum(ar))) ** 2
         return namespace(self).where(_is_stationary(ar), value, np.inf)[()]
 
-    def _columns(self) -> tuple[list[Any], list[Any]]:
+    def _columns(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         """What the last output and the new noise add to each entry of the state."""
         ar, ma = self._coefficients()
         size = max(len(ar), len(ma) + 1)
@@ -62,7 +62,7 @@ class _LinearProcess(Process):
 
     def _stationary_covariance(self) -> tuple[Float[Array, "r r"], Float[Array, "r r"]]:
         """The transition matrix F and the solution of Σ = F Σ Fᵀ + g gᵀ."""
-        feedback, loadings = (working(column) for column in self._columns())
+        feedback, loadings = (to_float(column) for column in self._columns())
         size = len(feedback)
         transition = jnp.eye(size, k=1).at[:, 0].set(feedback)
         system = jnp.eye(size**2) - jnp.kron(transition, transition)
@@ -75,12 +75,12 @@ class _LinearProcess(Process):
         transition, covariance = self._stationary_covariance()
         if len(transition) == 1:
             return covariance[0, 0] * transition[0, 0] ** lags.astype(np.int32)
-        return power_form(jnp.eye(len(transition))[0], transition, covariance[:, 0], lags)
+        return power_dot(jnp.eye(len(transition))[0], transition, covariance[:, 0], lags)
 
     def init(self, key: PRNGKeyArray) -> State:
         size = len(self._columns()[0])
         if self.start is not None:
-            return (working(self.start - self.mean), *[working(0.0)] * (size - 1))
+            return (to_float(self.start - self.mean), *[to_float(0.0)] * (size - 1))
         _, covariance = self._stationary_covariance()
         normal = normal_pairs(key, jnp.arange(size, dtype=np.uint32)).real
         if size == 1:
@@ -96,8 +96,8 @@ class _LinearProcess(Process):
     def step(self, state: State, noise: Array) -> tuple[State, Array]:
         feedback, loadings = self._columns()
         entries = zip(feedback, loadings, (*state[1:], 0.0), strict=True)
-        following = (working(f) * state[0] + working(g) * noise + rest for f, g, rest in entries)
-        return tuple(following), working(self.mean) + state[0]
+        following = (to_float(f) * state[0] + to_float(g) * noise + x for f, g, x in entries)
+        return tuple(following), to_float(self.mean) + state[0]
 
     def _advance(
         self, state: State, noise_key: PRNGKeyArray, n: int, first: ArrayLike = 0
@@ -110,17 +110,13 @@ class _LinearProcess(Process):
             return state, jnp.stack([one, other])
 
         counters = jnp.asarray(first, np.uint32) // 2 + jnp.arange(-(-n // 2), dtype=np.uint32)
-        pairs = by_step(normal_pairs, noise_key, counters)
+        pairs = draw_in_lanes(normal_pairs, noise_key, counters)
         state, outputs = lax.scan(two_steps, state, pairs[: n // 2])
         outputs = outputs.reshape(n - n % 2, *noise_key.shape)
         if n % 2 == 0:
             return state, outputs
         state, last = self.step(state, pairs[-1].real)
         return state, jnp.concatenate([outputs, last[None]])
-
-
-def _start(start: ArrayLike | None) -> Any:
-    return None if start is None else parameter("start", start)
 
 
 class AR1(_LinearProcess):
@@ -135,10 +131,10 @@ class AR1(_LinearProcess):
     19.0
     """
 
-    phi: Any
-    mean: Any
-    noise_std: Any
-    start: Any
+    phi: Parameter
+    mean: Parameter
+    noise_std: Parameter
+    start: Parameter | None
 
     def __init__(
         self,
@@ -153,13 +149,12 @@ class AR1(_LinearProcess):
             rule = "lie between -1 and 1, unless both noise_std and start are given"
             require("phi", self.phi, lambda phi: abs(phi) < 1, rule)
         self.mean = parameter("mean", mean)
-        unit_variance = noise_std is None
         self.noise_std = (
-            (1 - self.phi**2) ** 0.5 if unit_variance else positive("noise_std", noise_std)
+            (1 - self.phi**2) ** 0.5 if noise_std is None else positive("noise_std", noise_std)
         )
-        self.start = _start(start)
+        self.start = optional("start", start)
 
-    def _coefficients(self) -> tuple[list[Any], list[Any]]:
+    def _coefficients(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return [self.phi], []
 
 
@@ -169,10 +164,10 @@ class MA1(_LinearProcess):
     The first output is `start`, with no noise behind it, or stationary without one.
     """
 
-    theta: Any
-    mean: Any
-    noise_std: Any
-    start: Any
+    theta: Parameter
+    mean: Parameter
+    noise_std: Parameter
+    start: Parameter | None
 
     def __init__(
         self,
@@ -184,9 +179,9 @@ class MA1(_LinearProcess):
     ) -> None:
         self.theta = parameter("theta", theta)
         self.mean, self.noise_std = parameter("mean", mean), positive("noise_std", noise_std)
-        self.start = _start(start)
+        self.start = optional("start", start)
 
-    def _coefficients(self) -> tuple[list[Any], list[Any]]:
+    def _coefficients(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return [], [self.theta]
 
 
@@ -197,11 +192,11 @@ class ARMA(_LinearProcess):
     mean, or stationary without one.
     """
 
-    ar: Any
-    ma: Any
-    mean: Any
-    noise_std: Any
-    start: Any
+    ar: AnyArray
+    ma: AnyArray
+    mean: Parameter
+    noise_std: Parameter
+    start: Parameter | None
 
     def __init__(
         self,
@@ -217,7 +212,7 @@ class ARMA(_LinearProcess):
             rule = "be stationary (all roots inside the unit circle), unless start is given"
             require("ar", self.ar, _is_stationary, rule)
         self.mean, self.noise_std = parameter("mean", mean), positive("noise_std", noise_std)
-        self.start = _start(start)
+        self.start = optional("start", start)
 
-    def _coefficients(self) -> tuple[list[Any], list[Any]]:
+    def _coefficients(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return list(self.ar), list(self.ma)

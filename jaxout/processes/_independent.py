@@ -1,15 +1,13 @@
 """Independent noise."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxout._core import check_choice
 from jaxout._numerics import exponential, normal_pairs, random_words, uniform
-from jaxout.processes._parameters import parameter, positive, working
-from jaxout.processes._process import Process
+from jaxout.processes._parameters import parameter, positive, to_float
+from jaxout.processes._process import Parameter, Process
 
 # Each has mean 0 and variance 1.
 _LAWS = {
@@ -22,8 +20,8 @@ _LAWS = {
 class Independent(Process):
     """Independent values, "normal", "exponential" or "uniform", shifted to `mean` and `std`."""
 
-    mean: Any
-    std: Any
+    mean: Parameter
+    std: Parameter
     distribution: str = eqx.field(static=True)
 
     def __init__(
@@ -34,7 +32,7 @@ class Independent(Process):
         self.std = positive("std", std)
 
     @property
-    def variance_parameter(self) -> Any:
+    def variance_parameter(self) -> Parameter:
         return self.std**2
 
     @property
@@ -51,4 +49,4 @@ class Independent(Process):
         return _LAWS[self.distribution](key, steps)
 
     def step(self, state: tuple[()], noise: Array) -> tuple[tuple[()], Array]:
-        return state, working(self.mean) + working(self.std) * noise
+        return state, to_float(self.mean) + to_float(self.std) * noise

@@ -1,15 +1,13 @@
 """A finite Markov chain."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxout._core import Data, check_count, is_traced, namespace
+from jaxout._core import AnyArray, Data, check_count, is_traced, namespace
 from jaxout._numerics import random_words, uniform
-from jaxout.processes._parameters import parameter, power_form, require, working
-from jaxout.processes._process import Process
+from jaxout.processes._parameters import parameter, power_dot, require, to_float
+from jaxout.processes._process import Parameter, Process
 
 
 def _has_one_steady_state(transition: np.ndarray) -> bool:
@@ -36,11 +34,13 @@ class MarkovChain(Process):
     0.5 2.25
     """
 
-    transition: Any
-    values: Any
-    start: Any
+    transition: AnyArray
+    values: AnyArray
+    start: ArrayLike | None
 
-    def __init__(self, transition: Data, values: Data = None, *, start: Any = None) -> None:
+    def __init__(
+        self, transition: Data, values: Data = None, *, start: ArrayLike | None = None
+    ) -> None:
         self.transition = matrix = parameter("transition", transition, ndim=2)
         states = len(matrix)
         if matrix.shape != (states, states):
@@ -57,34 +57,36 @@ class MarkovChain(Process):
             require("start", start, lambda state: state < states, f"be a state below {states}")
         self.start = start
 
-    def _stationary(self) -> Any:
+    def _stationary(self) -> AnyArray:
+        """π(I − P + 11ᵀ) = 1ᵀ says both that πP = π and that π sums to 1."""
         xp, states = namespace(self), len(self.values)
         return xp.linalg.solve((np.eye(states) - self.transition + 1).T, np.ones(states))
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Parameter:
         return (self._stationary() * self.values).sum()
 
     @property
-    def variance_parameter(self) -> Any:
+    def variance_parameter(self) -> Parameter:
+        """σ² = Σ π d (2g − d), for deviations d and g = Σ Pᵏd, which solves (I − P + 1π)g = d."""
         stationary, deviation = self._stationary(), self.values - self.mean
         fundamental = np.eye(len(deviation)) - self.transition + stationary
         summed = namespace(self).linalg.solve(fundamental, deviation)
         return (stationary * deviation * (2 * summed - deviation)).sum()
 
     def _autocovariance(self, lags: Array) -> Array:
-        stationary, deviation = working(self._stationary()), working(self.values - self.mean)
+        stationary, deviation = to_float(self._stationary()), to_float(self.values - self.mean)
         # Without the steady state, the powers decay to zero and not to rounding noise.
-        decaying = working(self.transition) - stationary
-        return power_form(stationary * deviation, decaying, deviation, lags)
+        decaying = to_float(self.transition) - stationary
+        return power_dot(stationary * deviation, decaying, deviation, lags)
 
     def init(self, key: PRNGKeyArray) -> Array:
         if self.start is not None:
             return jnp.asarray(self.start, np.int32)
-        return _draw(working(self._stationary()), self.noise(key, jnp.uint32(0)))
+        return _draw(to_float(self._stationary()), self.noise(key, jnp.uint32(0)))
 
     def noise(self, key: PRNGKeyArray, steps: Array) -> Array:
         return uniform(random_words(key, steps)[0])
 
     def step(self, state: Array, noise: Array) -> tuple[Array, Array]:
-        return _draw(working(self.transition)[state], noise), working(self.values)[state]
+        return _draw(to_float(self.transition)[state], noise), to_float(self.values)[state]

@@ -1,15 +1,14 @@
 """A user's own simulation as a process."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxout._core import as_pytree
 from jaxout._numerics import folded_keys
-from jaxout.processes._parameters import parameter
-from jaxout.processes._process import Process
+from jaxout.processes._parameters import optional
+from jaxout.processes._process import Parameter, Process
 
 
 class Model(Process):
@@ -27,11 +26,11 @@ class Model(Process):
     (100,)
     """
 
-    mean: Any
-    variance_parameter: Any
-    _init: Callable[..., Any]
-    _step: Callable[..., Any]
-    _covariance: Callable[..., Any] | None
+    mean: Parameter | None
+    variance_parameter: Parameter | None
+    _init: Callable[..., PyTree]
+    _step: Callable[..., tuple[PyTree, PyTree]]
+    _covariance: Callable[[Array], Array] | None
 
     def __init__(
         self,
@@ -43,11 +42,8 @@ class Model(Process):
         autocovariance: Callable[[Array], Array] | None = None,
     ) -> None:
         self._init, self._step = as_pytree("init", init), as_pytree("step", step)
-        self.mean = None if mean is None else parameter("mean", mean)
-        known = variance_parameter is not None
-        self.variance_parameter = (
-            parameter("variance_parameter", variance_parameter) if known else None
-        )
+        self.mean = optional("mean", mean)
+        self.variance_parameter = optional("variance_parameter", variance_parameter)
         known = autocovariance is not None
         self._covariance = as_pytree("autocovariance", autocovariance) if known else None
 

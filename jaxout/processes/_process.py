@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,21 +10,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
-from jaxout._core import Data, boundary, check_count, check_key, is_traced
+from jaxout._core import AnyArray, Data, boundary, check_count, check_key, is_traced
 from jaxout._execution import compiled
 from jaxout._numerics import folded_keys
+
+# A parameter stays NumPy in float64, so that exact values keep their digits, unless given in JAX.
+Parameter = AnyArray | np.floating
 
 
 class Process(eqx.Module):
     """An initial state, noise, and a step from state and noise to state and output.
+
+    A subclass gives `init`, `noise`, `step`, the attributes and, for theory, `autocovariance`.
 
     Attributes:
         mean: The steady-state mean, or None where it is not known.
         variance_parameter: σ² = Σ R_k over all lags, or None where it is not known.
     """
 
-    mean: eqx.AbstractVar[Any]
-    variance_parameter: eqx.AbstractVar[Any]
+    mean: eqx.AbstractVar[Parameter | None]
+    variance_parameter: eqx.AbstractVar[Parameter | None]
 
     @property
     def gaussian(self) -> bool:
@@ -75,19 +79,19 @@ class Process(eqx.Module):
         """
         steps = jnp.asarray(first, np.uint32) + jnp.arange(n, dtype=np.uint32)
         step = in_lanes(lambda state, noise: self.step(state, noise), noise_key)
-        return lax.scan(step, state, by_step(self.noise, noise_key, steps))
+        return lax.scan(step, state, draw_in_lanes(self.noise, noise_key, steps))
 
     def sample(self, key: PRNGKeyArray, n: int) -> PyTree[Float[Array, "... n"]]:
         """One path of `n` outputs, in JAX's default float type. A longer path extends it."""
         return _sample(self, check_key(key), check_count("n", n, minimum=0))
 
 
-def in_lanes(function: Callable[..., Any], key: PRNGKeyArray) -> Callable[..., Any]:
+def in_lanes(function: Callable[..., PyTree], key: PRNGKeyArray) -> Callable[..., PyTree]:
     """`function` for one path, or for a row of them if `key` is a row."""
     return jax.vmap(function) if key.ndim else function
 
 
-def by_step(draw: Callable[..., PyTree], key: PRNGKeyArray, steps: Array) -> PyTree:
+def draw_in_lanes(draw: Callable[..., PyTree], key: PRNGKeyArray, steps: Array) -> PyTree:
     """`draw(key, steps)` with any lanes innermost; a plain vmap would have XLA transpose it."""
     if key.ndim == 0:
         return draw(key, steps)
@@ -109,7 +113,7 @@ def _sample(process: Process, key: PRNGKeyArray, n: int) -> PyTree:
     return jax.tree.map(lambda output: jnp.moveaxis(output, 0, -1), outputs)
 
 
-def check_process(process: Any) -> Process:
+def check_process(process: object) -> Process:
     """Raise, naming the cure, for what is no process."""
     if not isinstance(process, Process):
         raise TypeError(

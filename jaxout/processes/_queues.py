@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,35 +12,35 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxout._core import check_choice, check_probability, namespace
 from jaxout._numerics import exponential, folded_keys, normal_pairs, random_words, uniform
-from jaxout.processes._parameters import parameter, positive, require, working
-from jaxout.processes._process import Process
+from jaxout.processes._parameters import optional, positive, require, to_float
+from jaxout.processes._process import Parameter, Process
 
 
 class _Queue(Process):
     """W' = max(W + S − A, 0). The state is the next customer's wait in queue."""
 
-    rho: Any
-    service_rate: Any
-    start: Any
+    rho: Parameter
+    service_rate: Parameter
+    start: Parameter | None
 
     def __init__(self, rho: ArrayLike, service_rate: ArrayLike, start: ArrayLike | None) -> None:
         self.rho, self.service_rate = positive("rho", rho), positive("service_rate", service_rate)
-        self.start = None if start is None else parameter("start", start)
-        if start is None:
+        self.start = optional("start", start)
+        if self.start is None:
             rule = "be below 1 for a stationary start (pass start=0 for an overloaded queue)"
             require("rho", self.rho, lambda rho: rho < 1, rule)
         else:
             require("start", self.start, lambda wait: wait >= 0, "be a wait of 0 or more")
 
     @abc.abstractmethod
-    def _service_moment(self, order: int) -> Any:
+    def _service_moment(self, order: int) -> Parameter | float:
         """E S^order for a service time of mean 1."""
 
     @abc.abstractmethod
     def _stationary_wait(self, key: PRNGKeyArray) -> Array:
         """A draw of the steady-state wait, for service times of mean 1."""
 
-    def _steady_state(self) -> tuple[Any, Any]:
+    def _steady_state(self) -> tuple[Parameter, Parameter]:
         """The mean and σ², infinite for an overloaded queue."""
         xp = namespace(self)
         stable = self.rho < 1
@@ -61,23 +60,22 @@ class _Queue(Process):
         return mean, variance_parameter
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Parameter:
         return self._steady_state()[0]
 
     @property
-    def variance_parameter(self) -> Any:
+    def variance_parameter(self) -> Parameter:
         return self._steady_state()[1]
 
     def init(self, key: PRNGKeyArray) -> Array:
         if self.start is not None:
-            return working(self.start)
-        return self._stationary_wait(key) / working(self.service_rate)
+            return to_float(self.start)
+        return self._stationary_wait(key) / to_float(self.service_rate)
 
     def _drift(self, service: Array, gap: Array) -> Array:
         """Service time less the time to the next arrival, from two variates of mean 1."""
-        return service * working(1 / self.service_rate) - gap * working(
-            1 / (self.rho * self.service_rate)
-        )
+        mean_service, mean_gap = 1 / self.service_rate, 1 / (self.rho * self.service_rate)
+        return service * to_float(mean_service) - gap * to_float(mean_gap)
 
     def step(self, state: Array, noise: Array) -> tuple[Array, Array]:
         return jnp.maximum(state + noise, 0), state
@@ -100,7 +98,7 @@ class MM1(_Queue):
     ) -> None:
         super().__init__(rho, service_rate, start)
 
-    def quantile(self, p: float) -> Any:
+    def quantile(self, p: float) -> Parameter:
         """The steady-state p-quantile of the wait, which is 0 up to p = 1 − ρ."""
         xp = namespace(self)
         excess = xp.maximum(xp.log(self.rho / (1 - check_probability("p", p))), 0)
@@ -111,7 +109,8 @@ class MM1(_Queue):
         return math.factorial(order)
 
     def _stationary_wait(self, key: PRNGKeyArray) -> Array:
-        rho = working(self.rho)
+        """By inversion of P(W > w) = ρ exp(−(1 − ρ)w)."""
+        rho = to_float(self.rho)
         tail = uniform(random_words(key, jnp.uint32(0))[0])
         return jnp.where(rho < 1, jnp.maximum(jnp.log(rho / tail), 0) / (1 - rho), jnp.nan)
 
@@ -119,10 +118,11 @@ class MM1(_Queue):
         return self._drift(*map(exponential, random_words(key, steps)))
 
     def _autocovariance(self, lags: Array) -> Array:
-        rho = working(jnp.where(self.rho < 1, self.rho, jnp.nan))
+        """Daley: R_k = (1 − ρ²)/(2πρ²) ∫ t^(k + 3/2) √(r − t)/(1 − t)³ dt up to r = 4ρ/(1 + ρ)²."""
+        rho = to_float(jnp.where(self.rho < 1, self.rho, jnp.nan))
         gap = (1 - rho) / (1 + rho)
         # With t = (1 − gap²) cos² x the integrand peaks within `gap` of x = 0, so x = gap sinh u.
-        nodes, weights = (working(v) for v in np.polynomial.legendre.leggauss(96))
+        nodes, weights = (to_float(v) for v in np.polynomial.legendre.leggauss(96))
         span = jnp.arcsinh(np.pi / 2 / gap)
         u = (nodes + 1) * span / 2
         x, dx = gap * jnp.sinh(u), gap * jnp.cosh(u) * weights * span / 2
@@ -145,7 +145,7 @@ class MG1(_Queue):
     is `start`, or stationary without one. For any other service law, write a `jo.Model`.
     """
 
-    cv: Any
+    cv: Parameter
     service: str = eqx.field(static=True)
 
     def __init__(
@@ -164,18 +164,18 @@ class MG1(_Queue):
         varying = positive("cv", 1.0 if cv is None else cv)
         self.cv = np.float64(0) if service == "deterministic" else varying
 
-    def _service_moment(self, order: int) -> Any:
+    def _service_moment(self, order: int) -> Parameter | float:
         if self.service == "gamma":
             return math.prod(1 + i * self.cv**2 for i in range(order))
         return (1 + self.cv**2) ** (order * (order - 1) // 2)
 
     def _service_time(self, key: PRNGKeyArray, length_biased: bool) -> Array:
         """Of mean 1; or, weighted by its length, the service that an arrival finds under way."""
-        spread = working(self.cv**2)
+        spread = to_float(self.cv**2)
         if self.service == "gamma":
             return spread * jax.random.gamma(key, 1 / spread + length_biased)
         if self.service == "deterministic":
-            return working(1.0)
+            return to_float(1.0)
         variance, normal = jnp.log1p(spread), normal_pairs(key, jnp.uint32(0)).real
         return jnp.exp(jnp.sqrt(variance) * normal + (length_biased - 0.5) * variance)
 
@@ -184,14 +184,14 @@ class MG1(_Queue):
         # The loop's length is random, so it cannot be differentiated in reverse.
         queue = lax.stop_gradient(self)
 
-        def add_residual(carry: Any) -> Any:
+        def add_residual(carry: tuple) -> tuple:
             key, wait, _ = carry
             key, service_key, draw_key = jax.random.split(key, 3)
             fraction, coin = map(uniform, random_words(draw_key, jnp.uint32(0)))
             busy = coin < jnp.where(queue.rho < 1, queue.rho, 0)
             return key, wait + busy * fraction * queue._service_time(service_key, True), busy
 
-        _, wait, _ = lax.while_loop(lambda c: c[2], add_residual, (key, working(0.0), True))
+        _, wait, _ = lax.while_loop(lambda c: c[2], add_residual, (key, to_float(0.0), True))
         return jnp.where(queue.rho < 1, wait, jnp.nan)
 
     def noise(self, key: PRNGKeyArray, steps: Array) -> Array:

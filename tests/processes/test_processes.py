@@ -155,3 +155,35 @@ def test_no_steady_state_gives_no_exact_values(process):
 def test_an_overloaded_queue_has_no_stationary_wait_under_vmap():
     waits = jax.vmap(lambda rho: MM1(rho).init(KEY))(jnp.array([0.5, 1.2]))
     assert list(np.isnan(waits)) == [False, True]
+
+
+class Coin(jo.processes.Process):
+    """A user's process, written with public names alone. R_k = (2 stay − 1)^|k| / 4."""
+
+    stay: jax.Array
+    mean = 0.5
+    variance_parameter = None
+
+    def init(self, key):
+        return jax.random.bernoulli(key)
+
+    def noise(self, key, steps):
+        return jax.vmap(lambda step: jax.random.uniform(jax.random.fold_in(key, step)))(steps)
+
+    def step(self, side, noise):
+        return jnp.where(noise < self.stay, side, ~side), side.astype(float)
+
+    def autocovariance(self, lags):
+        return (2 * self.stay - 1) ** jnp.abs(lags) / 4
+
+
+def test_a_subclass_serves_theory_studies_and_stopping_rules():
+    coin, estimator = Coin(jnp.float32(0.75)), jo.BatchMeans(10)
+    assert jo.theory.variance_parameter(coin) == pytest.approx(0.25 * 0.75 / 0.25)
+    exact = jo.theory.moments(estimator, coin, n=200).expectation
+    chain = MarkovChain([[0.75, 0.25], [0.25, 0.75]])
+    assert exact == pytest.approx(jo.theory.moments(estimator, chain, n=200).expectation, rel=1e-5)
+    study = jo.study(coin, {"batches": estimator}, n=200, replications=2_000, key=KEY, keep=True)
+    assert_mean(study["batches"].values.variance_parameter, exact)
+    result = jo.run_until(coin, key=KEY, half_width=0.01)
+    assert abs(result.estimate - 0.5) < 2 * result.half_width <= 0.02
