@@ -21,7 +21,7 @@ _STEPS = 24
 _STEP_LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0])
 _NARROW_BANDS = 256  # the widest band is this share of all frequencies
 
-Parameters = Float[Array, " p+q"]
+Parameters = Float[Array, " parameters"]
 
 
 class ARMA(Estimator):
@@ -83,7 +83,7 @@ class ARMA(Estimator):
         partials = jnp.tanh(theta) * (1 - 16 * np.finfo(theta.dtype).eps)
         return jnp.log(gain(partials[self.p :]) / gain(partials[: self.p]))
 
-    def _starts(self, x: Float[Array, " n"]) -> Float[Array, "starts p+q"]:
+    def _starts(self, x: Float[Array, " n"]) -> Float[Array, "starts parameters"]:
         """The best autoregression, and a slow component that the moving average nearly hides."""
         fits = yule_walker(sample_autocovariance(lax.stop_gradient(x), self.p))
         partials = jnp.pad(jnp.clip(-jnp.diagonal(fits.polynomials)[1:], -0.99, 0.99), (0, self.q))
@@ -110,7 +110,7 @@ class _Whittle:
     def misfit(self, theta: Parameters) -> Float[Array, ""]:
         return jnp.sum(self.weights * self.log_spectrum(theta))
 
-    def slopes(self, theta: Parameters) -> Float[Array, "bands p+q"]:
+    def slopes(self, theta: Parameters) -> Float[Array, "bands parameters"]:
         """The derivative of the log spectrum, less what the noise variance can absorb."""
         slopes = jax.jacfwd(self.log_shape)(theta)
         return slopes - jnp.sum(self.weights[:, None] * slopes, axis=0)

@@ -16,7 +16,7 @@ def periodogram(x: Float[Array, " n"], size: int) -> Float[Array, " frequencies"
     return (spectrum.real**2 + spectrum.imag**2) / len(x)
 
 
-def sample_autocovariance(x: Float[Array, " n"], max_lag: int) -> Float[Array, " max_lag+1"]:
+def sample_autocovariance(x: Float[Array, " n"], max_lag: int) -> Float[Array, " lags"]:
     """Σ_t x_t x_{t+k} / n of a centred series."""
     size = fast_length(len(x) + max_lag)
     return jnp.fft.irfft(periodogram(x, size), size)[: max_lag + 1]

@@ -16,7 +16,7 @@ def band_edges(first: int, stop: int, growth: float, widest: float = math.inf) -
     return np.array(edges)
 
 
-def band_sums(values: Float[Array, " k"], edges: Int[np.ndarray, " bands+1"]) -> Array:
+def band_sums(values: Float[Array, " k"], edges: Int[np.ndarray, " edges"]) -> Array:
     """The sum from each edge up to the next. A running total would drown the weak bands."""
     bands = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
     inside = values[edges[0] : edges[-1]]

@@ -35,7 +35,7 @@ def fitted(values: Float[Any, " k"], length: int) -> Float[Any, " length"]:
     return namespace(values).pad(values[:length], (0, max(length - len(values), 0)))
 
 
-def shifted(values: Float[Any, "... n"], by: int = 1) -> Float[Any, "... n+by"]:
+def shifted(values: Float[Any, "... n"], by: int = 1) -> Float[Any, "... longer"]:
     """With zeros in front."""
     return namespace(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(by, 0)])
 

@@ -46,7 +46,7 @@ def _feels_mean(taps: np.ndarray) -> bool:
     return abs(taps.sum()) > 1e-9 * np.abs(taps).sum()
 
 
-def _square_weights(form: Bridge, counted: Float[Array, " c"]) -> Float[Array, " m+c"]:
+def _square_weights(form: Bridge, counted: Float[Array, " c"]) -> Float[Array, " places"]:
     """The weight of each place's squared partial sum, added over the chunk's windows."""
     places = form.m + len(counted)
     size = fast_length(places)
