@@ -7,6 +7,7 @@ from jaxout._estimators.bands import band_edges
 from jaxout._estimators.estimator import (
     LEAST_AUTOMATIC,
     Assessment,
+    Estimate,
     Estimator,
     assessed,
     check_estimator,
@@ -26,9 +27,10 @@ from jaxout._estimators.quadratic.batch import (
 from jaxout._estimators.quadratic.combinations import Lugsail, OptimalCombination
 from jaxout._estimators.quadratic.gaussian import covariance_of, expectation_of, over_both_signs
 from jaxout._estimators.quadratic.lag_window import LagWindow
+from jaxout._estimators.quadratic.matrices import Terms
 from jaxout._estimators.quadratic.pilot import fitted_autocovariance
 from jaxout._estimators.quadratic.sized import SizedEstimator, check_sized
-from jaxout._estimators.quadratic.sliding_moments import Fitted, fit
-from jaxout._estimators.quadratic.streamed import assess_while_generating
+from jaxout._estimators.quadratic.sliding_moments import Streamable
+from jaxout._estimators.quadratic.streamed import Source, assess_streamed
 from jaxout._estimators.quadratic.weighted_sum import WeightedSum
 from jaxout._estimators.regenerative import Regenerative, assess_cycles

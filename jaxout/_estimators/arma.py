@@ -41,10 +41,10 @@ class ARMA(Estimator):
         if self.p + self.q == 0:
             raise ValueError("p or q must be positive; for independent data use jo.BatchMeans(1).")
 
-    def _least_length(self) -> int:
+    def least_length(self) -> int:
         return max(LEAST_AUTOMATIC, 4 * (self.p + self.q + 1))
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         n = len(x)
         edges = band_edges(1, (n + 1) // 2, 1.03, widest=n / (2 * _NARROW_BANDS))
         counts = np.diff(edges)

@@ -1,7 +1,5 @@
 """The sample autocovariance and autocorrelation."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -32,7 +30,7 @@ def _one(y: Array, max_lag: int, normalised: bool) -> Flagged:
     return Flagged(values, series.status | flag_if(lost, Status.OUT_OF_RANGE))
 
 
-def _for_each(y: Any, max_lag: int | None, normalised: bool) -> Flagged:
+def _for_each(y: Array, max_lag: int | None, normalised: bool) -> Flagged:
     n = y.shape[-1]
     max_lag = max(n - 1, 0) if max_lag is None else check_count("max_lag", max_lag, minimum=0)
     if max_lag >= n:
@@ -45,7 +43,7 @@ def _for_each(y: Any, max_lag: int | None, normalised: bool) -> Flagged:
 
 
 @boundary("y", then=value_of)
-def autocovariance(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Any:
+def autocovariance(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Data:
     """R̂_k = Σ_t (Y_t − Ȳ)(Y_{t+k} − Ȳ) / n for k from 0 to `max_lag`, by default n − 1.
 
     Dividing by n at every lag keeps the sequence positive semi-definite. Lags are the last axis.
@@ -58,6 +56,6 @@ def autocovariance(y: Data, *, max_lag: int | None = None, axis: int | None = No
 
 
 @boundary("y", then=value_of)
-def autocorrelation(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Any:
+def autocorrelation(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Data:
     """R̂_k / R̂_0, with R̂ as in `autocovariance`. A constant series has none, and gives NaN."""
     return _for_each(y, max_lag, True)

@@ -1,7 +1,7 @@
 """The variance parameter of a fitted autoregression."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Fits(NamedTuple):
         return jnp.argmin(jnp.log(variances) + penalty / n * jnp.arange(len(variances)))
 
 
-def next_order(polynomial: Float[Array, " k"], order: Any, partial: Array) -> Float[Array, " k"]:
+def next_order(polynomial: Float[Array, " k"], order: int | Array, partial: Array) -> Array:
     """Levinson's step to `order`, given that lag's partial autocorrelation."""
     return polynomial - partial * jnp.roll(polynomial[::-1], order + 1)
 
@@ -41,7 +41,7 @@ def yule_walker(autocovariance: Float[Array, " orders"]) -> Fits:
     """Solve the Yule–Walker equations of every order, by the Levinson–Durbin recursion."""
     limit = 1 - np.finfo(autocovariance.dtype).eps
 
-    def step(fit: tuple[Array, Array], order: Array) -> tuple[Any, Any]:
+    def step(fit: tuple[Array, Array], order: Array) -> tuple[tuple, tuple]:
         polynomial, variance = fit
         unexplained = jnp.sum(polynomial * jnp.roll(autocovariance[::-1], order + 1))
         partial = jnp.clip(unexplained / variance, -limit, limit)
@@ -71,14 +71,14 @@ class Autoregressive(Estimator):
         self.order = None if order is None else check_count("order", order, minimum=0)
         self.max_order = None if max_order is None else check_count("max_order", max_order, 0)
 
-    def _least_length(self) -> int:
+    def least_length(self) -> int:
         return LEAST_AUTOMATIC if self.order is None else 1
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if self.order is not None:
             check_length(f"order={self.order}", self.order + 2, shape)
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         n = len(x)
         bound = int(10 * math.log10(n)) if self.max_order is None else self.max_order
         most = min(bound, n // 4) if self.order is None else self.order

@@ -2,17 +2,20 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
 
-from jaxout._core import Data, Flagged, Status, axis_hint, boundary, flag_if, value_of
+from jaxout._core import AnyArray, Data, Flagged, Status, axis_hint, boundary, flag_if, value_of
 from jaxout._estimators.quadratic.matrices import Terms
+from jaxout._estimators.quadratic.sliding_moments import Streamable
 from jaxout._execution import map_series
 from jaxout._numerics import LEAST_DOF, standardize
+
+R = TypeVar("R")
 
 # An estimator that chooses its own size flags a shorter series.
 LEAST_AUTOMATIC = 11
@@ -21,7 +24,7 @@ FEWEST_DOF = 3
 
 
 class Estimate(NamedTuple):
-    """An estimator's answer for one standardized series."""
+    """An estimator's answer: σ² of the standardized series, its degrees of freedom, any flags."""
 
     value: Float[Array, ""]
     dof: Float[ArrayLike, ""]
@@ -49,10 +52,13 @@ class Assessment(NamedTuple):
 
 def assessed(mean: Array, scale: Array, status: Array, estimate: Estimate) -> Assessment:
     """Join what is known of a series with an estimate from it, and flag what is unusable."""
+    if not isinstance(estimate, Estimate):
+        raise TypeError("estimate_standardized must return jo.Estimate(value, dof).")
     value, dof = (jnp.asarray(v, mean.dtype) for v in (estimate.value, estimate.dof))
-    status = status | jnp.where(
-        status == 0, estimate.status, estimate.status & Status.BAD_PARAMETER
-    )
+    if value.shape != mean.shape or dof.ndim:
+        raise ValueError("An Estimate must hold one value and one dof for one series.")
+    own = jnp.asarray(estimate.status, np.int32)
+    status = status | jnp.where(status == 0, own, own & Status.BAD_PARAMETER)
     rounding = (64 * np.finfo(mean.dtype).eps) ** 2
     answered = status & ~int(Status.TOO_SHORT | Status.FEW_CYCLES) == 0
     status |= flag_if(answered & ~(value > rounding), Status.NEGATIVE_VARIANCE)
@@ -72,18 +78,32 @@ def too_few(y: Float[Array, " n"]) -> Assessment:
 
 
 class Estimator(eqx.Module):
-    """A frozen, callable estimator of the variance parameter σ² = lim n Var(Ȳ_n)."""
+    """A frozen, callable estimator of the variance parameter σ² = lim n Var(Ȳ_n).
+
+    To add one, subclass this and write `estimate_standardized` with `jax.numpy`.
+    """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """A subclass may define either hook under its private name instead."""
+        super().__init_subclass__(**options)
+        for names in (("estimate_standardized", "_estimate"), ("least_length", "_least_length")):
+            for given, other in (names, names[::-1]):
+                if given in vars(cls) and other not in vars(cls):
+                    setattr(cls, other, vars(cls)[given])
 
     @abc.abstractmethod
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
-        """The estimate for one series that has been centred and scaled."""
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
+        """The estimate for one series that has been centred, and scaled to a size of about 1."""
+
+    def least_length(self) -> int:
+        """Shorter series are flagged and never reach `estimate_standardized`."""
+        return LEAST_AUTOMATIC
 
     def _check(self, shape: tuple[int, ...]) -> None:
         """Raise if a fixed size is impossible for data of this shape."""
 
-    def _least_length(self) -> int:
-        """Shorter series are flagged and never reach `_estimate`."""
-        return LEAST_AUTOMATIC
+    def _streamable(self, n: int, dtype: DTypeLike) -> Streamable | None:
+        """What `assess_streamed` needs, if n values can be assessed without storing them."""
 
     def _is_fixed_form(self) -> bool:
         """Whether this is a quadratic form that the data play no part in choosing."""
@@ -94,7 +114,7 @@ class Estimator(eqx.Module):
         raise self._not_quadratic("it has no exact moments: use jo.study")
 
     def _for_all(self, stack: Float[Array, "outputs n"]) -> Callable[[Array], Estimate]:
-        """`_estimate` as one quadratic form for all these outputs, with any size chosen."""
+        """The estimator as one quadratic form for all these outputs, with any size chosen."""
         raise self._not_quadratic("it gives no covariances: use a batch or lag-window estimator")
 
     def _not_quadratic(self, so: str) -> TypeError:
@@ -102,23 +122,25 @@ class Estimator(eqx.Module):
 
     def _assess(self, y: Float[Array, " n"]) -> Assessment:
         """The mean, σ² and flags of one series."""
-        if len(y) < self._least_length():
+        if len(y) < self.least_length():
             return too_few(y)
         series = standardize(y)
-        return assessed(series.mean, series.scale, series.status, self._estimate(series.values))
+        return assessed(
+            series.mean, series.scale, series.status, self.estimate_standardized(series.values)
+        )
 
     @boundary("y", then=value_of)
-    def __call__(self, y: Data, *, axis: int | None = None) -> Any:
+    def __call__(self, y: Data, *, axis: int | None = None) -> Data:
         """One estimate for each series. Trouble in the data warns; the intervals carry flags."""
         self._check(y.shape)
         return self._for_each(_flagged, y)
 
-    def _for_each(self, finish: Callable[..., Any], y: Any, *options: Any) -> Any:
+    def _for_each(self, finish: Callable[..., R], y: AnyArray, *options: object) -> R:
         """`finish(assessment, *options)` for each series of a stack."""
         return map_series(_finished, [y], self, finish, options)
 
 
-def _finished(y: Array, estimator: Estimator, finish: Callable[..., Any], options: Any) -> Any:
+def _finished(y: Array, estimator: Estimator, finish: Callable[..., R], options: tuple) -> R:
     return finish(estimator._assess(y), *options)
 
 
@@ -126,7 +148,7 @@ def _flagged(assessment: Assessment) -> Flagged:
     return Flagged(*assessment.variance_parameter())
 
 
-def check_estimator(estimator: Any) -> Estimator:
+def check_estimator(estimator: object) -> Estimator:
     """Raise, naming the cure, for what is no estimator."""
     if not isinstance(estimator, Estimator):
         raise TypeError(

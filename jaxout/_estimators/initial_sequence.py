@@ -1,7 +1,5 @@
 """Geyer's initial sequence estimators."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -33,7 +31,7 @@ class InitialSequence(Estimator):
     def __init__(self, shape: str = "monotone") -> None:
         self.shape = check_choice("shape", shape, ("positive", "monotone", "convex"))
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         count = (len(x) - 1) // 2
         lags = sample_autocovariance(x, 2 * count)
         alternates = lags[1] < _ALTERNATING * lags[0]
@@ -87,7 +85,7 @@ def _convex_minorant(values: Float[Array, " k"]) -> Float[Array, " k"]:
         found = (depth > 0) & (depth == deepest[piece])
         return corners | found, jnp.any(found)
 
-    def refine(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.cond(state[1], split, lambda corners: (corners, state[1]), state[0])
 
     ends = (fixed == 0) | (jnp.arange(len(values)) == 0)

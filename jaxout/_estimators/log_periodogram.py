@@ -29,10 +29,10 @@ class HeidelbergerWelch(Estimator):
         self.degree = check_count("degree", degree, minimum=0)
         self.points = check_count("points", points, minimum=self.degree + 1)
 
-    def _least_length(self) -> int:
+    def least_length(self) -> int:
         return 4 * self.points
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         pairs = periodogram(x, len(x))[1 : 2 * self.points + 1].reshape(-1, 2).mean(-1)
         frequencies = (2 * np.arange(1, self.points + 1) - 0.5) / (2 * self.points)
         intercept = np.linalg.pinv(np.vander(frequencies, self.degree + 1, increasing=True))[0]

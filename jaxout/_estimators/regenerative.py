@@ -1,7 +1,6 @@
 """The regenerative method: independent cycles between a system's fresh starts."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +56,7 @@ class Regenerative(Estimator):
     `jo.regenerative_interval`.
     """
 
-    at: Any
+    at: ArrayLike | Callable[[Array], Array]
     jackknife: bool = eqx.field(static=True)
 
     def __init__(
@@ -75,12 +74,12 @@ class Regenerative(Estimator):
         self.jackknife = bool(jackknife)
 
     def _assess(self, y: Float[Array, " n"]) -> Assessment:
-        starts: Any = self.at(y) if callable(self.at) else y == jnp.asarray(self.at, y.dtype)
+        starts = self.at(y) if callable(self.at) else y == jnp.asarray(self.at, y.dtype)
         if jnp.shape(starts) != y.shape or jnp.result_type(starts) != np.bool_:
             raise ValueError("at must give True or False for each observation of the series.")
         return assess_cycles(y, jnp.asarray(starts), self.jackknife)[0]
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         raise TypeError(
             "Regenerative finds its cycles in the values of one series as given, so it cannot "
             "serve here. Use a batch estimator, or jo.regenerative_interval with a mask."

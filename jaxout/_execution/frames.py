@@ -3,18 +3,23 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxout._core import AnyArray, in_transformation
 from jaxout._execution.compile import WIDE_VECTORS, compiled
-from jaxout._execution.threads import in_threads
+from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
+from jaxout._execution.tiles import TILE
 
 R = TypeVar("R")
 
 _ALIGNMENT = 64  # bytes; JAX reads an array in place only if it starts on such a boundary
+_FRAME = TILE // 2  # small enough that XLA does not hand it to further threads
 
 
 @functools.partial(compiled, compiler_options=WIDE_VECTORS)
@@ -23,7 +28,7 @@ def _each_window(
     span: Array,
     starts: Int[Array, " k"],
     spare: Float[Array, "2 width"],
-    shared: Any,
+    shared: tuple[object, ...],
 ) -> R:
     """A negative start stands for that row of `spare`."""
 
@@ -44,7 +49,7 @@ def map_windows(
     shape: Sequence[int],
     hop: int,
     width: int,
-    *shared: Any,
+    *shared: object,
 ) -> R:
     """`function(values[i * hop :][:width], *shared)` for as many i as fill `shape`, on a CPU.
 
@@ -67,3 +72,47 @@ def map_windows(
         return _each_window(function, span, places.astype(np.int32), spare, shared)
 
     return in_threads(run, shape, hop)
+
+
+def frame_hop(m: int, stride: int) -> int:
+    """The distance between frames of windows: whole strides, with little to read twice."""
+    return -(-max(_FRAME, 16 * min(m, TILE // 16), 4 * m) // stride) * stride
+
+
+def sum_in_frames(
+    total: Callable[[Array], Array], x: Float[Array, " n"], m: int, stride: int
+) -> Float[Array, ""]:
+    """A `total` over windows of m, `stride` apart, taken on overlapping frames.
+
+    Every running sum then restarts in each frame, so rounding cannot build up along the series.
+    """
+    hop = frame_hop(m, stride)
+    count = (len(x) - m) // hop
+    if count < 2:
+        return total(x)
+
+    def frame(start: Array) -> Array:
+        return total(lax.dynamic_slice_in_dim(x, start, hop - stride + m))
+
+    totals = lax.platform_dependent(
+        jnp.arange(count) * hop, cpu=lambda starts: lax.map(frame, starts), default=jax.vmap(frame)
+    )
+    return jnp.sum(totals) + total(x[count * hop :])
+
+
+def is_one_long_series(y: AnyArray) -> bool:
+    """Whether `map_frames` can take it, and would gain."""
+    is_long = y.ndim == 1 and y.size > 2 * VALUES_PER_CALL
+    return is_long and not in_transformation() and on_host_cpu(y)
+
+
+def map_frames(
+    function: Callable[..., R], y: Float[np.ndarray, " n"], m: int, stride: int, *shared: object
+) -> R:
+    """`function(frame, *shared)` for each frame of `sum_in_frames`, on all cores, with no copy."""
+    hop = frame_hop(m, stride)
+    count = (len(y) - m) // hop
+    last = y[count * hop :]
+    parts = [map_windows(function, y, [count], hop, hop - stride + m, *shared)] if count else []
+    parts.append(map_windows(function, last, [1], len(last), len(last), *shared))
+    return jax.tree.map(lambda *outputs: np.concatenate(outputs), *parts)

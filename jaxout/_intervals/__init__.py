@@ -1,6 +1,6 @@
 """Textbook confidence intervals from any estimator."""
 
-from jaxout._intervals.covariance import long_run_covariance
+from jaxout._intervals.covariance import LongRunCovariance, long_run_covariance
 from jaxout._intervals.from_estimator import (
     check_dof,
     for_mean,
@@ -9,4 +9,4 @@ from jaxout._intervals.from_estimator import (
     with_dof,
 )
 from jaxout._intervals.functions import function_interval, ratio_interval, variance_interval
-from jaxout._intervals.regenerative import regenerative_interval
+from jaxout._intervals.regenerative import RegenerativeInterval, regenerative_interval

@@ -1,7 +1,5 @@
 """The long-run covariance matrix of several outputs, and their effective sample size."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +36,7 @@ class LongRunCovariance(Result):
     __repr__ = Result.__repr__
 
 
-def check_outputs(y: Any) -> None:
+def check_outputs(y: Array) -> None:
     """Raise unless the last two axes can be outputs and time."""
     if y.ndim < 2 or not y.shape[-2]:
         raise ValueError(
@@ -85,7 +83,7 @@ def _efficiency(plain: Array, long_run: Array, tolerance: float) -> Float[Array,
 
 def _one(y: Float[Array, "d n"], estimator: Estimator) -> LongRunCovariance:
     (count, n), nan = y.shape, jnp.full((), jnp.nan, y.dtype)
-    if n < max(estimator._least_length(), 2):
+    if n < max(estimator.least_length(), 2):
         mean, status = jnp.sum(y, axis=-1) / n, flag_if(True, Status.TOO_FEW)
         return LongRunCovariance(mean, jnp.full((count, count), nan), nan, nan, status)
     series = jax.vmap(standardize)(y)
@@ -93,7 +91,7 @@ def _one(y: Float[Array, "d n"], estimator: Estimator) -> LongRunCovariance:
     x = jnp.where(finite[:, None], series.values, 0)
     form = estimator._for_all(x)
 
-    def halved(row: Array) -> tuple[Array, Any]:
+    def halved(row: Array) -> tuple[Array, tuple]:
         estimate = form(row)
         return estimate.value.astype(y.dtype) / 2, (estimate.dof, estimate.status)
 

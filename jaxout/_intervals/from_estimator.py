@@ -1,10 +1,10 @@
 """Intervals for the steady-state mean and for the variance parameter."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxout._core import (
     Data,
@@ -20,16 +20,16 @@ from jaxout._estimators import Assessment, Estimator, check_estimator
 from jaxout._numerics import LEAST_DOF, chi2_interval, t_interval
 
 
-def check_dof(dof: Any) -> Any:
+def check_dof(dof: ArrayLike | None) -> ArrayLike | None:
     """Degrees of freedom that override an estimator's own, or None."""
     if dof is None or (is_traced(dof) and np.ndim(dof) == 0):
         return dof
-    if not check_number("dof", dof) >= LEAST_DOF:
+    if not (number := check_number("dof", dof)) >= LEAST_DOF:
         raise ValueError(f"dof must be at least {LEAST_DOF}, got {dof}.")
-    return np.float64(dof)
+    return np.float64(number)
 
 
-def like(name: str, other: Any, y: Any) -> Any:
+def like(name: str, other: Data, y: Data) -> Data:
     """A second array in the shape of the first; one row can serve a whole stack."""
     if other.shape not in (y.shape, y.shape[-1:]):
         raise ValueError(
@@ -39,7 +39,7 @@ def like(name: str, other: Any, y: Any) -> Any:
     return (np if isinstance(other, np.ndarray) else jnp).broadcast_to(other, y.shape)
 
 
-def with_dof(assessment: Assessment, dof: Any) -> Assessment:
+def with_dof(assessment: Assessment, dof: ArrayLike | None) -> Assessment:
     """The assessment with the user's degrees of freedom, if any."""
     if dof is None:
         return assessment
@@ -60,14 +60,14 @@ def for_variance_parameter(assessment: Assessment, n: int, confidence: float) ->
     return chi2_interval(variance, assessment.dof, confidence, status)
 
 
-def _finish(assessment: Assessment, build: Any, n: int, confidence: float, dof: Any) -> Interval:
-    return build(with_dof(assessment, dof), n, confidence)
+def checked(estimator: Estimator, shape: tuple[int, ...], confidence: float) -> float:
+    """The confidence, once the estimator is known to fit the data."""
+    check_estimator(estimator)._check(shape)
+    return check_probability("confidence", confidence)
 
 
-def _for_each(build: Any, y: Any, estimator: Any, confidence: Any, dof: Any) -> Interval:
-    check_estimator(estimator)._check(y.shape)
-    confidence = check_probability("confidence", confidence)
-    return estimator._for_each(_finish, y, build, y.shape[-1], confidence, check_dof(dof))
+def _finish(assessment: Assessment, build: Callable, dof: Array | None, *rest: float) -> Interval:
+    return build(with_dof(assessment, dof), *rest)
 
 
 @boundary("y")
@@ -89,7 +89,8 @@ def mean_interval(
     >>> print(jo.mean_interval([3.2, 4.3, 5.1, 4.2, 4.6], jo.BatchMeans(1)))
     4.28, 95% interval [3.41, 5.15]
     """
-    return _for_each(for_mean, y, estimator, confidence, dof)
+    confidence = checked(estimator, y.shape, confidence)
+    return estimator._for_each(_finish, y, for_mean, check_dof(dof), y.shape[-1], confidence)
 
 
 @boundary("y")
@@ -107,4 +108,7 @@ def variance_parameter_interval(
     batches long enough to be nearly normal, far more than the interval for the mean does.
     See Alexopoulos, Goldsman and Wilson (2011), equation 10.
     """
-    return _for_each(for_variance_parameter, y, estimator, confidence, dof)
+    confidence = checked(estimator, y.shape, confidence)
+    return estimator._for_each(
+        _finish, y, for_variance_parameter, check_dof(dof), y.shape[-1], confidence
+    )

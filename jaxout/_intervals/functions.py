@@ -2,31 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxout._core import (
-    Data,
-    Interval,
-    Status,
-    as_pytree,
-    boundary,
-    check_probability,
-    flag_if,
-    traceable,
-)
-from jaxout._estimators import Estimator, assessed, check_estimator
+from jaxout._core import Data, Interval, Status, as_pytree, boundary, flag_if, traceable
+from jaxout._estimators import Estimator, assessed
 from jaxout._execution import map_series
 from jaxout._intervals.covariance import check_outputs
-from jaxout._intervals.from_estimator import for_mean, like
+from jaxout._intervals.from_estimator import checked, for_mean, like
 from jaxout._numerics import Standardized, power_of_two, standardize, t_interval
 
 
-def _too_few(dtype: Any, confidence: float) -> Interval:
+def _too_few(dtype: np.dtype, confidence: float) -> Interval:
     nan = jnp.full((), jnp.nan, dtype)
     return t_interval(nan, nan, nan, confidence, flag_if(True, Status.TOO_FEW))
 
@@ -45,15 +35,15 @@ def _linearised(
     series = standardize(jnp.sum(slopes[:, None] / unit * outputs.values, axis=0))
     broken = jnp.any(outputs.status == Status.NOT_FINITE)
     undefined = ~broken & ~(jnp.isfinite(value) & jnp.all(jnp.isfinite(slopes)))
-    estimate = estimator._estimate(series.values)
+    estimate = estimator.estimate_standardized(series.values)
     status = series.status | flag_if(broken | undefined, Status.NOT_FINITE)
     assessment = assessed(jnp.where(broken, jnp.nan, value), unit * series.scale, status, estimate)
     status = jnp.where(undefined, np.int32(Status.NOT_SMOOTH), assessment.status)
     return for_mean(assessment._replace(status=status), len(series.values), confidence)
 
 
-def _of_function(y: Array, function: Any, estimator: Estimator, confidence: float) -> Interval:
-    if y.shape[-1] < max(estimator._least_length(), 1):
+def _of_function(y: Array, function: Callable, estimator: Estimator, confidence: float) -> Interval:
+    if y.shape[-1] < max(estimator.least_length(), 1):
         return _too_few(y.dtype, confidence)
     outputs = jax.vmap(standardize)(y)
     with traceable("function"):
@@ -69,7 +59,7 @@ def _of_function(y: Array, function: Any, estimator: Estimator, confidence: floa
 @boundary("y")
 def function_interval(
     y: Data,
-    function: Callable[[Float[Array, " outputs"]], Any],
+    function: Callable[[Float[Array, " outputs"]], ArrayLike],
     estimator: Estimator,
     *,
     confidence: float = 0.95,
@@ -86,14 +76,14 @@ def function_interval(
     3.00, 95% interval [2.06, 3.94]
     """
     check_outputs(y)
-    options = _options(estimator, y.shape[-1:], confidence)
+    confidence = checked(estimator, y.shape[-1:], confidence)
     function = as_pytree("function", function)
-    return map_series(_of_function, [y], function, *options, leading=y.ndim - 2)
+    return map_series(_of_function, [y], function, estimator, confidence, leading=y.ndim - 2)
 
 
 def _of_ratio(top: Array, bottom: Array, estimator: Estimator, confidence: float) -> Interval:
     y = jnp.stack([top, bottom])
-    if len(top) < max(estimator._least_length(), 1):
+    if len(top) < max(estimator.least_length(), 1):
         return _too_few(y.dtype, confidence)
     outputs = jax.vmap(standardize)(y)
     ratio, scales = outputs.mean[0] / outputs.mean[1], outputs.scale / outputs.mean[1]
@@ -118,16 +108,16 @@ def ratio_interval(
     It is flagged if the denominator's own interval holds zero, where no finite interval is valid.
     """
     stacks = [numerator, like("denominator", denominator, numerator)]
-    return map_series(_of_ratio, stacks, *_options(estimator, numerator.shape, confidence))
+    return map_series(_of_ratio, stacks, estimator, checked(estimator, numerator.shape, confidence))
 
 
 def _of_variance(y: Array, estimator: Estimator, confidence: float) -> Interval:
-    if len(y) < max(estimator._least_length(), 1):
+    if len(y) < max(estimator.least_length(), 1):
         return _too_few(y.dtype, confidence)
     series = standardize(y)
     # At centred data, the gradient of E Y² − (E Y)² has no part along E Y.
     squares = standardize(series.values**2)
-    estimate = estimator._estimate(squares.values)
+    estimate = estimator.estimate_standardized(squares.values)
     assessment = assessed(squares.mean, squares.scale, squares.status, estimate)
     mean, scale = (v * series.scale * series.scale for v in (assessment.mean, assessment.scale))
     lost = (series.status == 0) & ((mean == 0) | jnp.isinf(mean))
@@ -143,9 +133,4 @@ def variance_interval(
 
     The estimate has the divisor n. This is R_0, not the variance parameter σ².
     """
-    return map_series(_of_variance, [y], *_options(estimator, y.shape, confidence))
-
-
-def _options(estimator: Any, shape: tuple[int, ...], confidence: Any) -> tuple[Estimator, float]:
-    check_estimator(estimator)._check(shape)
-    return estimator, check_probability("confidence", confidence)
+    return map_series(_of_variance, [y], estimator, checked(estimator, y.shape, confidence))

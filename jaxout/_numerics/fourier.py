@@ -1,11 +1,8 @@
 """Correlations by FFT."""
 
-from typing import Any
+from jaxtyping import Float
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from jaxout._core import namespace
+from jaxout._core import AnyArray, namespace
 
 
 def fast_length(least: int) -> int:
@@ -14,16 +11,30 @@ def fast_length(least: int) -> int:
     return min(odd << (-(-least // odd) - 1).bit_length() for odd in odd_parts)
 
 
-def correlate_by_fft(x: Float[Array, " n"], taps: Float[Any, " m"]) -> Float[Array, " n"]:
-    """Σ_k taps[k] x[s + k] at each start s. Windows that pass the end of `x` hold no meaning."""
-    size = fast_length(len(x))
-    spectrum = jnp.fft.rfft(x, size)
-    response = namespace(taps).fft.rfft(taps, size).conj().astype(spectrum.dtype)
-    return jnp.fft.irfft(spectrum * response, size)[: len(x)]
+def correlate_by_fft(
+    x: Float[AnyArray, "... n"],
+    ahead: AnyArray | None = None,
+    *,
+    behind: AnyArray | None = None,
+    padding: int = 0,
+) -> Float[AnyArray, "... n"]:
+    """Σ_ij behind[i] ahead[j] x[t − i + j] at each t, on the host unless traced.
+
+    A sum that passes an end of `x` reads at least `padding` zeros, and then wraps around.
+    """
+    xp, size = namespace(x, ahead, behind), fast_length(x.shape[-1] + padding)
+    spectrum = xp.fft.rfft(x, size)
+
+    def response(taps: AnyArray) -> AnyArray:
+        # One row of known taps is transformed once, in float64; many would bloat the program.
+        fft = namespace(taps).fft if taps.ndim == 1 else xp.fft
+        return fft.rfft(taps, size).astype(spectrum.dtype)
+
+    spectrum = spectrum if ahead is None else spectrum * response(ahead).conj()
+    spectrum = spectrum if behind is None else spectrum * response(behind)
+    return xp.fft.irfft(spectrum, size)[..., : x.shape[-1]]
 
 
-def lagged_products(a: Float[Any, "... m"], b: Float[Any, "... m"]) -> Float[Any, "... m"]:
-    """Σ_i a[i] b[i + e] for each lag e ≥ 0, on the host unless traced."""
-    fft, length = namespace(a, b).fft, a.shape[-1]
-    size = fast_length(2 * length - 1)
-    return fft.irfft(fft.rfft(a, size).conj() * fft.rfft(b, size), size)[..., :length]
+def lagged_products(a: Float[AnyArray, "... m"], b: Float[AnyArray, "... m"]) -> AnyArray:
+    """Σ_i a[i] b[i + e] for each lag e ≥ 0."""
+    return correlate_by_fft(b, a, padding=a.shape[-1] - 1)

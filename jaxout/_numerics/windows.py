@@ -1,53 +1,53 @@
-"""Weighted sums over every window of a series, at a cost that does not grow with the window."""
+"""Weighted sums over every window of a series, at a cost that does not grow with the window.
 
-from collections.abc import Callable
-from typing import Any
+`correlate` takes any taps, and `window_sums` equal ones, which need no FFT. Each has a `squared_`
+twin, because storing the sums only to square them costs more than finding them.
+"""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxout._core import is_traced, namespace
-from jaxout._execution import TILE
+from jaxout._core import AnyArray, is_traced, namespace
+from jaxout._execution.frames import frame_hop, sum_in_frames  # noqa: F401
 from jaxout._numerics.fourier import correlate_by_fft
 from jaxout._numerics.scaling import UNCHANGED, Units
-from jaxout._numerics.smooth_filter import Plan, correlate_in_blocks, plan_blocks
+from jaxout._numerics.smooth_filter import BlockFilter, correlate_in_blocks, split_taps
 
 _SHORT = 12  # taps that are cheapest written out
 _UNROLLED = 8  # a longer stride is not read by whole vectors
 _LONG = 4096  # for a shorter series, the faster algorithms only take longer to compile
 
 
-def _plan(x: Array, taps: Any) -> Plan | None:
+def _in_blocks(x: Array, taps: AnyArray) -> BlockFilter | None:
     worthwhile = len(taps) > _SHORT and len(x) >= _LONG and not is_traced(taps)
-    return plan_blocks(np.asarray(taps), x.dtype) if worthwhile else None
+    return split_taps(np.asarray(taps), x.dtype) if worthwhile else None
 
 
-def correlate(x: Float[Array, " n"], taps: Float[Any, " m"]) -> Float[Array, " n-m+1"]:
+def correlate(x: Float[Array, " n"], taps: Float[AnyArray, " m"]) -> Float[Array, " n-m+1"]:
     """Σ_k taps[k] x[s + k] for each whole window s."""
     count = len(x) - len(taps) + 1
     if len(taps) <= _SHORT:
         weights = jnp.asarray(taps, x.dtype)
         return jnp.asarray(sum(weights[k] * x[k : k + count] for k in range(len(taps))))
-    if plan := _plan(x, taps):
-        return correlate_in_blocks(x, plan)(slice(None)).T.ravel()[:count]
+    if split := _in_blocks(x, taps):
+        return correlate_in_blocks(x, split)(slice(None)).T.ravel()[:count]
     return correlate_by_fft(x, taps)[:count]
 
 
-def squared_correlation(x: Float[Array, " n"], taps: Float[Any, " m"]) -> Float[Array, ""]:
+def squared_correlation(x: Float[Array, " n"], taps: Float[AnyArray, " m"]) -> Float[Array, ""]:
     """The sum of the squares of `correlate`, without storing it where that can be helped."""
-    plan = _plan(x, taps)
-    if plan is None:
+    split = _in_blocks(x, taps)
+    if split is None:
         return jnp.sum(correlate(x, taps) ** 2)
-    at_offset, size = correlate_in_blocks(x, plan), len(plan.basis)
+    at_offset, size = correlate_in_blocks(x, split), len(split.basis)
     whole, rest = divmod(len(x) - len(taps) + 1, size)
     squares = sum(at_offset(j)[:whole] ** 2 for j in range(size))
     return jnp.sum(squares) + jnp.sum(at_offset(slice(rest))[:, whole] ** 2)
 
 
-def window_sums(x: Float[Array, " n"], m: Any) -> Float[Array, " n"]:
+def window_sums(x: Float[Array, " n"], m: int | Int[Array, ""]) -> Float[Array, " n"]:
     """The sum of the window at each start, cut short at the end. `m` may be traced."""
     entering = lax.dynamic_slice_in_dim(jnp.pad(x, (0, len(x))), m, len(x))
     # The running total telescopes, so it stays as small as one window's sum.
@@ -90,32 +90,6 @@ def squared_window_sums(
     return total + last**2 + jnp.sum(tail**2)
 
 
-def frame_hop(m: int, stride: int) -> int:
-    """The distance between frames of windows: whole strides, with little to read twice."""
-    return -(-max(TILE // 2, 16 * min(m, TILE // 16), 4 * m) // stride) * stride
-
-
-def sum_in_frames(
-    total: Callable[[Array], Array], x: Float[Array, " n"], m: int, stride: int
-) -> Float[Array, ""]:
-    """A `total` over windows, taken on overlapping frames that fit the cache.
-
-    Every running sum then restarts in each frame, so rounding cannot build up along the series.
-    """
-    hop = frame_hop(m, stride)
-    count = (len(x) - m) // hop
-    if count < 2:
-        return total(x)
-
-    def frame(start: Array) -> Array:
-        return total(lax.dynamic_slice_in_dim(x, start, hop - stride + m))
-
-    totals = lax.platform_dependent(
-        jnp.arange(count) * hop, cpu=lambda starts: lax.map(frame, starts), default=jax.vmap(frame)
-    )
-    return jnp.sum(totals) + total(x[count * hop :])
-
-
-def reverse_cumsum(values: Float[Any, " m"]) -> Float[Any, " m"]:
+def reverse_cumsum(values: Float[AnyArray, " m"]) -> Float[AnyArray, " m"]:
     """Σ_{k ≥ i} values[k], on the host unless traced."""
     return namespace(values).cumsum(values[::-1])[::-1]

@@ -2,40 +2,44 @@
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxout._core import Interval, check_number
+from jaxout._core import AnyArray, Interval, check_number
 from jaxout._estimators import Assessment, Estimator
 from jaxout._intervals import check_dof, for_mean, with_dof
 from jaxout._numerics import chi2_interval
+from jaxout.kernels import Scalar
 from jaxout.processes import Process
+
+# An option for all entries, or for some by name.
+ByName = float | Mapping[str, float] | None
 
 
 class Outcome(NamedTuple):
     """One entry's numbers on one replication, or on an array of them."""
 
-    estimate: Any
-    lower: Any
-    upper: Any
-    half_width: Any
-    variance_parameter: Any
-    dof: Any
-    n: Any
-    status: Any
+    estimate: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    half_width: AnyArray
+    variance_parameter: AnyArray
+    dof: AnyArray
+    n: AnyArray
+    status: AnyArray
 
 
 class Entry(NamedTuple):
     """An estimator, a function of a series or a procedure, with the study's options for it."""
 
     method: Any
-    dof: Any
-    truth: Any
+    dof: ArrayLike | None
+    truth: Scalar
     confidence: float
 
     @property
@@ -48,7 +52,7 @@ class Entry(NamedTuple):
         interval = for_mean(assessment._replace(status=status), n, self.confidence)
         return outcome_of(interval, n, variance)
 
-    def of_series(self, y: Any) -> Outcome:
+    def of_series(self, y: AnyArray) -> Outcome:
         if isinstance(self.method, Estimator):
             return self.of_assessment(self.method._assess(y), len(y))
         options = {"confidence": self.confidence} if _wants_confidence(self.method) else {}
@@ -57,7 +61,11 @@ class Entry(NamedTuple):
             raise ValueError("A function in a study must return one interval for one series.")
         return outcome
 
-    def is_traceable(self, n: int, dtype: Any) -> bool:
+    def of_process(self, process: Process, key: PRNGKeyArray, n: int) -> Outcome:
+        result = self.method._replicate(process, key, confidence=self.confidence, max_n=n)
+        return outcome_of(result, n)
+
+    def is_traceable(self, n: int, dtype: np.dtype) -> bool:
         """Whether JAX can compile it; a function in NumPy or SciPy runs on the host instead."""
         if isinstance(self.method, Estimator) or self.is_sequential:
             return not self.is_sequential
@@ -68,7 +76,7 @@ class Entry(NamedTuple):
         return True
 
 
-def _wants_confidence(function: Any) -> bool:
+def _wants_confidence(function: Callable[..., object]) -> bool:
     if isinstance(function, functools.partial) and "confidence" in function.keywords:
         return False
     try:
@@ -99,41 +107,27 @@ def outcome_of(interval: Interval | Any, n: int, variance: Array | None = None) 
     )
 
 
-# The rows of `scores`.
-SCORES: tuple[str, ...] = (
-    "variance_parameter",
-    "half_width",
-    "dof",
-    "n",
-    "covered",
-    "variance_covered",
-    "flagged",
-)
+# The rows of `scores`: four fields of an outcome, and three shares.
+_AVERAGED = ("variance_parameter", "half_width", "dof", "n")
+SCORES: tuple[str, ...] = (*_AVERAGED, "covered", "variance_covered", "flagged")
 
 
-def scores(outcome: Outcome, entry: Entry, variance_parameter: Any) -> Array:
+def scores(outcome: Outcome, entry: Entry, variance_parameter: Scalar) -> Array:
     """What is averaged over replications. One with no interval counts as a miss."""
     variance = chi2_interval(
         outcome.variance_parameter, outcome.dof, entry.confidence, outcome.status
     )
 
-    def covers(interval: Any, truth: Any) -> Array:
+    def covers(interval: Interval | Outcome, truth: Scalar) -> Array:
         hit = (interval.lower <= truth) & (truth <= interval.upper)
         return jnp.where(jnp.isfinite(truth), hit, jnp.nan)
 
-    rows = (
-        outcome.variance_parameter,
-        outcome.half_width,
-        outcome.dof,
-        outcome.n,
-        covers(outcome, entry.truth),
-        covers(variance, variance_parameter),
-        outcome.status != 0,
-    )
+    rows = [getattr(outcome, name) for name in _AVERAGED]
+    rows += covers(outcome, entry.truth), covers(variance, variance_parameter), outcome.status != 0
     return jnp.stack([jnp.asarray(row, outcome.estimate.dtype) for row in rows])
 
 
-def _for_each(option: str, value: Any, names: list[str]) -> dict[str, Any]:
+def _for_each(option: str, value: ByName, names: list[str]) -> dict[str, float | None]:
     if not isinstance(value, Mapping):
         return dict.fromkeys(names, value)
     if unknown := [name for name in value if name not in names]:
@@ -141,13 +135,13 @@ def _for_each(option: str, value: Any, names: list[str]) -> dict[str, Any]:
     return {name: value.get(name) for name in names}
 
 
-def known(value: Any) -> np.float64:
+def known(value: Scalar | None) -> np.float64:
     """A true value, or NaN where there is none to cover."""
     return np.float64(value if value is not None and np.isfinite(value) else np.nan)
 
 
 def read_entries(
-    estimators: Any, dof: Any, truth: Any, process: Process, confidence: float, n: int
+    estimators: Any, dof: ByName, truth: ByName, process: Process, confidence: float, n: int
 ) -> dict[str, Entry]:
     """Check the estimators and pair each with its options."""
     if not isinstance(estimators, Mapping):

@@ -22,6 +22,7 @@ from jaxout._study.entries import SCORES, Outcome
 from jaxout._study.tally import Tally
 
 FORMAT = 1
+_DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError)
 
 
 @dataclasses.dataclass
@@ -95,15 +96,7 @@ def load(path: Path) -> Record:
         return _read(path)
     except (_NewerFormatError, FileNotFoundError, PermissionError):
         raise
-    except (
-        zipfile.BadZipFile,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-    ) as error:
+    except (zipfile.BadZipFile, *_DAMAGE) as error:
         raise ValueError(
             f"checkpoint {path} is damaged or is not a study's checkpoint ({error}). "
             "It was left as it is; remove it or name another path."
@@ -134,7 +127,7 @@ def check_same_study(saved: Record, fresh: Record, path: Path) -> None:
             refuse(f"the process or {name!r} gives other numbers on the same replications")
 
 
-def _same(stored: Any, given: Any) -> bool:
+def _same(stored: object, given: object) -> bool:
     if isinstance(stored, list) and isinstance(given, list):
         return len(stored) == len(given) and all(map(_same, stored, given))
     if isinstance(stored, float) and isinstance(given, float):

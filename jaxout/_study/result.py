@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Performance:
 def _performance(record: Record, position: int) -> Performance:
     count, mean, sums = (dict(zip(SCORES, part[position], strict=True)) for part in record.tally)
 
-    def average(score: str) -> tuple[Any, Any]:
+    def average(score: str) -> tuple[float, float]:
         size = count[score] or np.nan
         return mean[score] + 0 * size, np.sqrt(max(sums[score][0], 0) / (size - 1) / size)
 

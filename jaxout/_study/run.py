@@ -6,21 +6,21 @@ import datetime
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxout._core import Progress, check_count, check_key, check_probability, in_transformation
-from jaxout._study.entries import SCORES, known, read_entries
+from jaxout._core import Progress, check_count, check_key, check_probability
+from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
+from jaxout._execution.host import check_on_host
+from jaxout._study.entries import SCORES, ByName, Outcome, read_entries
 from jaxout._study.record import Record, check_same_study, check_writable, load, save
+from jaxout._study.replicate import Job, job_for, run_hosted, run_tile
 from jaxout._study.result import Study
-from jaxout._study.runner import Job, Schedule, chunks, schedule
 from jaxout._study.tally import empty, merged
 from jaxout.processes import Process, check_process
 
@@ -36,8 +36,8 @@ def study(
     replications: int,
     key: PRNGKeyArray,
     confidence: float = 0.95,
-    dof: float | Mapping[str, float] | None = None,
-    truth: float | Mapping[str, float] | None = None,
+    dof: ByName = None,
+    truth: ByName = None,
     keep: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
@@ -76,8 +76,7 @@ def study(
     >>> round(result["obm"].expectation), round(result["obm"].coverage, 1)
     (17, 0.9)
     """
-    if in_transformation():
-        raise TypeError("study drives its own compiled calls: call it outside jit, vmap or grad.")
+    check_on_host("study")
     n, replications = check_count("n", n), check_count("replications", replications)
     if max(n, replications) >= 2**31:
         raise ValueError("n and replications must each be below 2**31.")
@@ -85,29 +84,33 @@ def study(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}.")
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     process, key = check_process(process), check_key(key)
-    variance = known(process.variance_parameter)
     entries = read_entries(
         estimators, dof, truth, process, check_probability("confidence", confidence), n
     )
-    key_data = np.asarray(jax.random.key_data(key))
-    job = Job(process, list(entries.values()), variance, key_data, jax.random.key_impl(key))
-    plan = schedule(job, n, bool(keep), mesh, chunk_size)
-    record = Record(_settings(list(entries), job, plan), 0, empty((len(entries), len(SCORES))), [])
+    job = job_for(process, list(entries.values()), key, n, bool(keep), prefers_streaming(mesh))
+    schedule = schedule_for(mesh, n, job.lane_bytes(), chunk_size, bool(job.hosted))
+    record = Record(_settings(list(entries), job), 0, empty((len(entries), len(SCORES))), [])
     if checkpoint is not None:
-        record = _resumed(record, Path(checkpoint), job, plan, replications)
-    first_host = plan.mesh.devices.flat[0].process_index == jax.process_index()
+        record = _resumed(record, Path(checkpoint), job, schedule, replications)
+    first_host = schedule.is_first_host
     path = Path(checkpoint) if checkpoint is not None and first_host else None
     pace = _Pace(replications)
     with Progress(progress if first_host else False) as display, _saving(record, path) as saved:
-        for chunk in chunks(plan, job, record.done, replications):
-            tally = merged(record.tally, chunk.tallies)
-            kept = [*record.kept, chunk.outcomes] if chunk.outcomes else []
-            record = dataclasses.replace(
-                record, done=record.done + chunk.count, tally=tally, kept=kept
-            )
+        for count, tallies, outcomes in _chunks(schedule, job, range(record.done, replications)):
+            tally, kept = merged(record.tally, tallies), [*record.kept, *outcomes]
+            record = dataclasses.replace(record, done=record.done + count, tally=tally, kept=kept)
             saved(record)
             display.show(pace.line_at(record.done))
     return Study(record)
+
+
+def _chunks(
+    schedule: Schedule, job: Job, numbers: range
+) -> Iterator[tuple[int, np.ndarray, list[Outcome]]]:
+    """Finished replications: how many, each tile's tally, and their values if they are kept."""
+    for count, (tallies, kept) in map_chunks(run_tile, run_hosted, schedule, job, numbers):
+        values = [Outcome(*(np.concatenate(tiles)[:count] for tiles in kept))] if kept else []
+        yield count, tallies, values
 
 
 class _Pace:
@@ -126,34 +129,31 @@ class _Pace:
         return lambda: line
 
 
-def _settings(names: list[str], job: Job, plan: Schedule) -> dict[str, Any]:
+def _settings(names: list[str], job: Job) -> dict[str, Any]:
     def number(value: Any) -> float | None:
         return None if value is None or math.isnan(value) else float(value)
 
     return {
         "process": type(job.process).__name__,
         "names": names,
-        "n": plan.n,
+        "n": job.n,
         "key": job.key_data.tolist(),
         "confidence": job.entries[0].confidence,
         "batch_size": [number(getattr(entry.method, "batch_size", None)) for entry in job.entries],
         "dof": [number(entry.dof) for entry in job.entries],
         "truth": [number(entry.truth) for entry in job.entries],
         "variance_parameter": number(job.variance_parameter),
-        "dtype": np.dtype(plan.dtype).name,
-        "keep": plan.keep,
+        "dtype": job.dtype.name,
+        "keep": job.keep,
     }
 
 
-def _resumed(fresh: Record, path: Path, job: Job, plan: Schedule, replications: int) -> Record:
+def _resumed(fresh: Record, path: Path, job: Job, schedule: Schedule, replications: int) -> Record:
     """The checkpoint's record if there is one and it is this study's, else the fresh one."""
-    if plan.mesh.is_multi_process:  # the first host may still be saving an earlier call's result
-        multihost_utils.sync_global_devices("checkpoint")
+    schedule.from_each_host(0)  # the first host may still be saving an earlier call's result
     record = load(path) if path.exists() else fresh
-    if plan.mesh.is_multi_process:
-        counts = multihost_utils.process_allgather(np.uint32(record.done))
-        if len(set(np.ravel(counts))) > 1:
-            raise ValueError(f"checkpoint {path} must be on a file system that every host shares.")
+    if len(schedule.from_each_host(record.done)) > 1:
+        raise ValueError(f"checkpoint {path} must be on a file system that every host shares.")
     check_same_study(record, fresh, path)  # the settings alone, before anything is compiled
     if record.done > replications:
         raise ValueError(
@@ -163,10 +163,8 @@ def _resumed(fresh: Record, path: Path, job: Job, plan: Schedule, replications: 
     if record.done < replications:
         check_writable(path)
     # Functions have no lasting name, so a study is also known by its first replications.
-    first = [
-        chunk.outcomes for chunk in chunks(dataclasses.replace(plan, keep=True), job, 0, _PROBED)
-    ]
-    values = [np.stack([o.estimate, o.half_width, o.variance_parameter], -1) for o in first if o]
+    first = [o for *_, (o,) in _chunks(schedule, job._replace(keep=True), range(_PROBED))]
+    values = [np.stack([o.estimate, o.half_width, o.variance_parameter], -1) for o in first]
     fresh.probe = np.concatenate(values).astype(np.float64)
     check_same_study(record, fresh, path)
     return record

@@ -1,7 +1,7 @@
 """Moments of the scores: taken on the device for each tile, merged on the host in float64."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,9 @@ from jaxout._numerics import power_of_two
 class Tally(NamedTuple):
     """The count and mean of the finite values, and their central sums of powers 2, 3 and 4."""
 
-    count: Any
-    mean: Any
-    sums: Any  # powers on the last axis
+    count: np.ndarray
+    mean: np.ndarray
+    sums: np.ndarray  # powers on the last axis
 
 
 def tally_tile(

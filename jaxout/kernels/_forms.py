@@ -5,53 +5,82 @@ two are equal and the arrays are NumPy's; with a traced one, `length` is that of
 """
 
 import dataclasses
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxout._core import namespace
+from jaxout._core import AnyArray, namespace
 from jaxout._numerics import (
+    UNCHANGED,
+    Units,
     correlate,
     correlate_by_fft,
     lagged_products,
     reverse_cumsum,
     squared_correlation,
+    squared_window_sums,
     window_sums,
 )
+
+# Numbers that are known on the host, or traced.
+Whole: TypeAlias = int | Int[Array, ""]
+Scalar: TypeAlias = float | Float[AnyArray, ""]
+# Which starts of windows count; None means all.
+Used: TypeAlias = Callable[[Array], Array] | None
 
 _FEW_TERMS = 4
 _FRAME = 4  # batch sizes between two restarts of a bridge's partial sums
 
 
-def _at_starts(x: Array, taps: Any, m: Any) -> Array:
+class Filters(NamedTuple):
+    """A form in values z, as Σ_r weights[r] (taps[r] · z)² + Σ_k diagonal[k] z_k²."""
+
+    taps: Float[AnyArray, "terms places"]
+    weights: Float[AnyArray, " terms"]
+    diagonal: Float[AnyArray, " places"] | None = None
+
+
+def _at_starts(x: Array, taps: AnyArray, m: Whole) -> Array:
     """The correlation at every start that a window of `m`, static or traced, can have."""
-    return correlate(x, taps) if isinstance(m, int) else correlate_by_fft(x, taps)
+    return correlate(x, taps) if isinstance(m, int) else jnp.asarray(correlate_by_fft(x, taps))
 
 
 @dataclasses.dataclass(frozen=True)
 class Squares:
     """Σ_r weights[r] (taps[r] · y)². `flat` marks the one term of batch means, 1/√m."""
 
-    m: Any
-    taps: Float[Any, "terms length"]
-    weights: Float[Any, " terms"]
+    m: Whole
+    taps: Float[AnyArray, "terms length"]
+    weights: Float[AnyArray, " terms"]
     flat: bool = False
+    needs_partial_sums: ClassVar[bool] = False
 
-    def matrix(self) -> Float[Any, "length length"]:
+    def filters(self, of_partial_sums: bool = False) -> Filters:
+        """The form in the observations, or by y_k = P_k − P_k−1 in the partial sums P_0 to P_m."""
+        xp = namespace(self.taps)
+        taps = -xp.diff(xp.pad(self.taps, ((0, 0), (1, 1)))) if of_partial_sums else self.taps
+        return Filters(taps, self.weights)
+
+    def matrix(self) -> Float[AnyArray, "length length"]:
         if namespace(self.taps, self.weights) is np:
             return (self.taps.T * self.weights) @ self.taps
         return jnp.dot(self.taps.T * self.weights, self.taps, precision="highest")
 
-    def trace(self) -> Any:
+    def trace(self) -> Scalar:
         return (self.weights * (self.taps**2).sum(-1)).sum()
 
-    def row_sums(self) -> Float[Any, " length"]:
+    def row_sums(self) -> Float[AnyArray, " length"]:
         return ((self.weights * self.taps.sum(-1))[:, None] * self.taps).sum(0)
 
-    def overlaps(self) -> Float[Any, " length"]:
+    def lag_weights(self) -> Float[AnyArray, " length"]:
+        """Σ_i q[i, i + k]: the weight of R_k, and of R_−k, in one batch's expectation."""
+        return (self.weights[:, None] * lagged_products(self.taps, self.taps)).sum(0)
+
+    def overlaps(self) -> Float[AnyArray, " length"]:
         """Σ_ij q[i, j] q[i + e, j + e] for each shift e ≥ 0."""
         if len(self.taps) <= _FEW_TERMS:
             pairs = lagged_products(self.taps[:, None], self.taps[None])
@@ -67,10 +96,13 @@ class Squares:
         taps, weights = (jnp.asarray(v, batches.dtype) for v in (self.taps, self.weights))
         return jnp.sum(weights * jnp.dot(batches, taps.T, precision="highest") ** 2, axis=-1)
 
-    def over_windows(self, x: Float[Array, " n"], used: Any) -> Float[Array, ""]:
-        """The form summed over the windows whose start s has `used(s)`; None means all."""
+    def over_windows(self, y: Float[Array, " n"], used: Used, units: Units = UNCHANGED) -> Array:
+        """The form summed over the used windows of `units(y)`."""
+        if self.flat and used is None and isinstance(self.m, int):
+            return squared_window_sums(y, self.m, units) / self.m
+        x = units(y)
 
-        def term(taps: Any) -> Array:
+        def term(taps: AnyArray) -> Array:
             if used is None:
                 return squared_correlation(x, taps)
             if self.flat:
@@ -84,45 +116,82 @@ class Squares:
         terms = jnp.stack([term(t) for t in self.taps]) if few else lax.map(term, self.taps)
         return jnp.sum(jnp.asarray(self.weights, x.dtype) * terms)
 
+    def sliding_taps(self) -> list[AnyArray]:
+        """The weighted sums of a window that `of_sliding_sums` needs."""
+        return list(self.taps)
+
+    def of_sliding_sums(self, sums: list[Array], *_: Array) -> tuple[Array, Array | None]:
+        """yᵀqy for one window, and 1ᵀqy unless the form ignores a constant."""
+        terms = list(zip(self.weights.tolist(), self.taps.sum(-1).tolist(), sums, strict=True))
+        value = jnp.asarray(sum(weight * v**2 for weight, _, v in terms))
+        if (abs(self.taps.sum(-1)) <= 1e-9 * abs(self.taps).sum(-1)).all():
+            return value, None
+        return value, jnp.asarray(sum(weight * mass * v for weight, mass, v in terms))
+
 
 @dataclasses.dataclass(frozen=True)
 class Bridge:
-    """Σ_k weights[k] (t_k P_m − P_k)², with partial sums P_k and t_k = k/m, for k from 1."""
+    """Σ_k g_k (t_k P_m − P_k)², with `weights` g, partial sums P_k and t_k = k/m, for k from 1.
 
-    m: Any
-    weights: Float[Any, " length"]
+    Its methods are those of `Squares`.
+    """
 
-    def fractions(self) -> Float[Any, " length"]:
+    m: Whole
+    weights: Float[AnyArray, " length"]
+    needs_partial_sums: ClassVar[bool] = True
+
+    def filters(self, of_partial_sums: bool = True) -> Filters:
+        """Expand Σ g_k ((1 − t_k) P_0 + t_k P_m − P_k)². All but Σ g P² has a factor P_0 or P_m."""
+        m, xp = self.m, namespace(self.m, self.weights)
+        g, t = (xp.pad(v, (1, 0)) for v in (self.weights, self.fractions()))
+        first, last = (1.0 * (xp.arange(len(g)) == end) for end in (0, m))
+        taps = []
+        for end, share in ((first, 1 - t), (last, t)):
+            chord = (g * share * (1 - t)).sum() * first + (g * share * t).sum() * last
+            # The term is (end · P)(partner · P) / m, and 4ab = (a + b)² − (a − b)².
+            partner = m * (chord - 2 * g * share)
+            taps += [end + partner, end - partner]
+        return Filters(xp.stack(taps), np.array([0.25, -0.25, 0.25, -0.25]) / m, g)
+
+    def fractions(self) -> Float[AnyArray, " length"]:
         """The t_k, held at 1 past the batch."""
         xp = namespace(self.m)
         return xp.minimum(xp.arange(1, len(self.weights) + 1) / self.m, 1)
 
-    def _halves(self) -> tuple[Any, Any, Any]:
-        """u and v such that q[i, j] = u[i] + v[j] for i ≤ j, and which places are in the batch."""
+    def _halves(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """u and v such that q[i, j] = u[i] + v[j] for i ≤ j, and which places are in the batch.
+
+        Since t_k P_m − P_k = Σ_i (t_k − [i ≤ k]) y_i, q[i, j] = Σ_k g_k (t_k − [i ≤ k]) (t_k −
+        [j ≤ k]). So u[i] = Σ g t² − Σ_{k ≥ i} g t, and v[j] = Σ_{k ≥ j} g (1 − t).
+        """
         t = self.fractions()
         inside = namespace(self.m).arange(len(t)) < self.m
         first_moments = reverse_cumsum(self.weights * t)
         u = ((self.weights * t**2).sum() - first_moments) * inside
         return u, reverse_cumsum(self.weights) - first_moments, inside
 
-    def matrix(self) -> Float[Any, "length length"]:
+    def matrix(self) -> Float[AnyArray, "length length"]:
         u, v, _ = self._halves()
         places = np.arange(len(u))
         return u[np.minimum.outer(places, places)] + v[np.maximum.outer(places, places)]
 
-    def trace(self) -> Any:
+    def trace(self) -> Scalar:
         t = self.fractions()
         return self.m * (self.weights * t * (1 - t)).sum()
 
-    def row_sums(self) -> Float[Any, " length"]:
+    def row_sums(self) -> Float[AnyArray, " length"]:
         return np.zeros(len(self.weights))
 
-    def overlaps(self) -> Float[Any, " length"]:
-        """Σ_ij q[i, j] q[i + e, j + e] for each shift e ≥ 0."""
+    def lag_weights(self) -> Float[AnyArray, " length"]:
+        u, v, inside = self._halves()
+        return lagged_products(u, 1.0 * inside) + reverse_cumsum(v)
+
+    def overlaps(self) -> Float[AnyArray, " length"]:
+        """Expand (u[i] + v[j]) (u[i + e] + v[j + e]), and sum out the index that a term lacks."""
         u, v, inside = self._halves()
         xp = namespace(u, v)
         place = xp.arange(len(u))
-        # Each pair i < j counts twice and i = j once. Sum out the index that a term lacks.
+        # Each pair i < j counts twice and i = j once.
         below = 2 * xp.cumsum(u) - u
         terms = lagged_products(
             xp.stack([u, (2 * place + 1) * v, below, v, v]),
@@ -131,13 +200,12 @@ class Bridge:
         return terms[:4].sum(0) - 2 * (xp.cumsum(u) - u) * terms[4]
 
     def of_batches(self, batches: Float[Array, "b m"]) -> Float[Array, " b"]:
-        """The form's value on each row."""
         bridges = jnp.cumsum(batches - batches.mean(-1, keepdims=True), axis=-1)
         return jnp.sum(jnp.asarray(self.weights, batches.dtype) * bridges**2, axis=-1)
 
-    def over_windows(self, x: Float[Array, " n"], used: Any) -> Float[Array, ""]:
-        """The form summed over the windows whose start s has `used(s)`; None means all."""
-        m, g, t = self.m, self.weights, self.fractions()
+    def over_windows(self, y: Float[Array, " n"], used: Used, units: Units = UNCHANGED) -> Array:
+        """The expansion in `filters`, whose sums over k are three correlations with P or P²."""
+        x, m, g, t = units(y), self.m, self.weights, self.fractions()
         sums, start, owned = _local_partial_sums(x, m)
         count = len(sums) - m if isinstance(m, int) else len(sums) - 1
         first = sums[:count]
@@ -154,8 +222,21 @@ class Bridge:
         kept = owned[:count] & (start <= len(x) - m if used is None else used(start))
         return jnp.sum(jnp.where(kept, values, 0))
 
+    def sliding_taps(self) -> list[AnyArray]:
+        """Those of Σ g t L and Σ g L, for the window's own partial sums L_k = P_k − P_0."""
+        return [reverse_cumsum(self.weights * self.fractions()), reverse_cumsum(self.weights)]
 
-def _local_partial_sums(x: Float[Array, " n"], m: Any) -> tuple[Array, Array, Array]:
+    def of_sliding_sums(self, sums: list[Array], total: Array, before: Array) -> tuple[Array, None]:
+        """All of the form but Σ g P², given the window's `total` S and `before`, P_0.
+
+        It is S² Σ g t² − 2 S Σ g t L + Σ g L², where L² = P² − 2 P_0 L − P_0².
+        """
+        g, t = self.weights, self.fractions()
+        value = total * (float((g * t**2).sum()) * total - 2 * sums[0])
+        return value - before * (2 * sums[1] + float(g.sum()) * before), None
+
+
+def _local_partial_sums(x: Float[Array, " n"], m: Whole) -> tuple[Array, Array, Array]:
     """Partial sums of overlapping frames laid end to end, each frame centred on its own mean.
 
     They stay as small as one batch's, so that expanding the square cancels few digits. Also

@@ -1,18 +1,17 @@
 """The kernels."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._core import as_pytree, boundary, check_count, is_traced, namespace
+from jaxout._core import AnyArray, as_pytree, boundary, check_count, is_traced, namespace
 from jaxout._numerics import reverse_cumsum
-from jaxout.kernels._forms import Bridge, Form, Squares
-from jaxout.kernels._weights import Weight, area_weight, cramer_von_mises_weight, evaluate
+from jaxout.kernels._forms import Bridge, Form, Squares, Whole
+from jaxout.kernels._weights import Function, Weight, area_weight, cramer_von_mises_weight, evaluate
 
 
 class Kernel(eqx.Module):
@@ -21,21 +20,21 @@ class Kernel(eqx.Module):
     _least_size: ClassVar[int] = 2
 
     @abc.abstractmethod
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         """The coefficients for a static or traced `m`, in arrays of `length` ≥ m."""
 
     @boundary()
-    def matrix(self, batch_size: int) -> Float[Any, "m m"]:
+    def matrix(self, batch_size: int) -> Float[AnyArray, "m m"]:
         """The symmetric matrix q for one batch."""
         m = check_count("batch_size", batch_size, minimum=self._least_size)
         return self._form(m, m).matrix()
 
 
-def _places(m: Any, length: int) -> Any:
+def _places(m: Whole, length: int) -> AnyArray:
     return namespace(m).arange(1, length + 1)
 
 
-def _on_grid(weight: Callable[[Any], Any], m: Any, length: int) -> Any:
+def _on_grid(weight: Function, m: Whole, length: int) -> AnyArray:
     """weight(k/m) for k < m. The series ends at zero, so a weight need not exist at 1."""
     k = _places(m, length)
     return evaluate(weight, namespace(m).minimum(k, m - 1) / m) * (k < m)
@@ -46,7 +45,7 @@ class BatchMeans(Kernel):
 
     _least_size: ClassVar[int] = 1
 
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         return Squares(m, (_places(m, length) <= m)[None] / m**0.5, np.ones(1), flat=True)
 
 
@@ -58,14 +57,14 @@ class Area(Kernel):
     See Alexopoulos, Goldsman and Wilson (2011), section 2.2.
     """
 
-    weight: Callable[[Any], Any]
+    weight: Function
     name: str | None = eqx.field(static=True)
 
     def __init__(self, weight: Weight = "f0") -> None:
         self.weight = area_weight(weight)
         self.name = weight if isinstance(weight, str) else None
 
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         k, f = _places(m, length), _on_grid(self.weight, m, length)
         taps = ((f * (k / m)).sum() - reverse_cumsum(f)) * (k <= m) / m**1.5
         return Squares(m, taps[None], np.ones(1))
@@ -77,7 +76,7 @@ class ExactArea(Kernel):
     It is the f0 area times m²/(m² − 1), which makes it unbiased for independent data.
     """
 
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         k = _places(m, length)
         taps = ((m + 1) / 2 - k) * (k <= m) * (12 / ((1.0 * m) ** 3 - m)) ** 0.5
         return Squares(m, taps[None], np.ones(1))
@@ -91,14 +90,14 @@ class CramerVonMises(Kernel):
     They go below zero, so an estimate can too.
     """
 
-    weight: Callable[[Any], Any]
+    weight: Function
     name: str | None = eqx.field(static=True)
 
     def __init__(self, weight: Weight = "g0") -> None:
         self.weight = cramer_von_mises_weight(weight)
         self.name = weight if isinstance(weight, str) else None
 
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         return Bridge(m, _on_grid(self.weight, m, length) / (1.0 * m) ** 2)
 
 
@@ -114,18 +113,19 @@ class Custom(Kernel):
            [-0.5,  0.5]])
     """
 
-    coefficients: Callable[[Any, Any, int], Any]
+    coefficients: Function
     _least_size: ClassVar[int] = 1
 
-    def __init__(self, coefficients: Callable[[Any, Any, int], Any]) -> None:
+    def __init__(self, coefficients: Function) -> None:
         self.coefficients = as_pytree("coefficients", coefficients)
 
-    def _form(self, m: Any, length: int) -> Form:
+    def _form(self, m: Whole, length: int) -> Form:
         if is_traced(m):
             raise TypeError(
                 "A Custom kernel needs batch_size as a Python integer: with a traced or "
                 "automatic one, its matrix would be as large as the series squared."
             )
+        m = int(m)
         k = np.arange(1, m + 1)
         q = evaluate(self.coefficients, k[:, None], k, m)
         q = (q + q.T) / 2

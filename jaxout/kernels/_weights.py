@@ -4,15 +4,16 @@ import functools
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from jaxout._core import as_pytree, is_traced, namespace, traceable
+from jaxout._core import AnyArray, as_pytree, is_traced, namespace, traceable
 
-Weight = str | Callable[[Any], Any]
+# A user's function may be written for NumPy, for JAX or for one number.
+Function = Callable[..., ArrayLike]
+Weight = str | Function
 
 # Symmetric polynomials, by their coefficients in t(1 − t), which loses fewer digits than t.
 _AREA = {"f0": (12**0.5,), "f2": (840**0.5 / 2, -3 * 840**0.5)}
@@ -24,22 +25,22 @@ _CRAMER_VON_MISES = {
 }
 
 
-def _symmetric_polynomial(coefficients: tuple[float, ...], t: Any) -> Any:
+def _symmetric_polynomial(coefficients: tuple[float, ...], t: AnyArray) -> ArrayLike:
     return sum(c * (t * (1 - t)) ** power for power, c in enumerate(coefficients))
 
 
-def _cosine(j: int, t: Any) -> Any:
+def _cosine(j: int, t: AnyArray) -> ArrayLike:
     return 8**0.5 * np.pi * j * namespace(t).cos(2 * np.pi * j * t)
 
 
 @functools.cache
-def _named(name: str) -> Callable[[Any], Any]:
+def _named(name: str) -> Function:
     if name.startswith("cos"):
         return functools.partial(_cosine, int(name[3:]))
     return functools.partial(_symmetric_polynomial, (_AREA | _CRAMER_VON_MISES)[name])
 
 
-def area_weight(weight: Weight) -> Callable[[Any], Any]:
+def area_weight(weight: Weight) -> Function:
     """The f(t) of a name or a function."""
     if isinstance(weight, str):
         if weight not in _AREA and not re.fullmatch(r"cos[1-9][0-9]*", weight):
@@ -51,7 +52,7 @@ def area_weight(weight: Weight) -> Callable[[Any], Any]:
     return _own(weight, lambda f, t: np.var(np.cumsum(f) / len(t)), power=0.5)
 
 
-def cramer_von_mises_weight(weight: Weight) -> Callable[[Any], Any]:
+def cramer_von_mises_weight(weight: Weight) -> Function:
     """The g(t) of a name or a function."""
     if isinstance(weight, str):
         if weight not in _CRAMER_VON_MISES:
@@ -62,7 +63,7 @@ def cramer_von_mises_weight(weight: Weight) -> Callable[[Any], Any]:
     return _own(weight, lambda g, t: np.mean(g * t * (1 - t)), power=1.0)
 
 
-def _own(weight: Any, limit: Callable[[Any, Any], Any], power: float) -> Callable[[Any], Any]:
+def _own(weight: Function, limit: Callable, power: float) -> Function:
     """A user's weight, used as given, with a warning if it does not estimate σ²."""
     weight = as_pytree("weight", weight)
     t = (np.arange(4096) + 0.5) / 4096
@@ -76,7 +77,7 @@ def _own(weight: Any, limit: Callable[[Any, Any], Any], power: float) -> Callabl
     return weight
 
 
-def evaluate(function: Callable[..., Any], *arguments: Any) -> Float[Any, "..."]:
+def evaluate(function: Function, *arguments: AnyArray | int) -> Float[AnyArray, "..."]:
     """A user's function on a grid: on the host unless it meets a traced value."""
     fixed_size = ", or give the batch size or bandwidth as a Python integer"
     with jax.ensure_compile_time_eval(), traceable("the weight or window", fixed_size):

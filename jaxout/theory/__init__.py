@@ -6,6 +6,8 @@ lags to autocovariances, or an `Autocovariance`. It is taken to be in steady sta
 
 from jaxout.theory._autocovariance import Autocovariance
 from jaxout.theory._formulas import (
+    HalfWidth,
+    Optimum,
     asymptotic_moments,
     expected_sample_variance,
     gamma,
@@ -18,7 +20,9 @@ from jaxout.theory._tuning import tune_batch_size
 
 __all__ = [
     "Autocovariance",
+    "HalfWidth",
     "Moments",
+    "Optimum",
     "asymptotic_moments",
     "covariance",
     "expected_sample_variance",

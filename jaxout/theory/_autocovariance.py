@@ -1,5 +1,6 @@
 """What theory needs of a process: its autocovariance, and the sums over it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._core import Data, as_floats, as_pytree, default_float, is_traced, namespace
+from jaxout._core import AnyArray, Data, as_floats, as_pytree, default_float, is_traced, namespace
 from jaxout._estimators import over_both_signs
+from jaxout.kernels import Scalar
 from jaxout.processes import Process
 
 # A sum over all lags tries many of them, and then more. A trace cannot look, so it takes the first.
@@ -30,11 +32,11 @@ class Autocovariance(eqx.Module):
     """
 
     values: Any
-    variance_parameter: Any
+    variance_parameter: Scalar | None
     gaussian: bool = eqx.field(static=True)
 
     def __init__(
-        self, values: Data, *, variance_parameter: Any = None, gaussian: bool = False
+        self, values: Data, *, variance_parameter: Data = None, gaussian: bool = False
     ) -> None:
         if callable(values):
             self.values = as_pytree("values", values)
@@ -50,7 +52,11 @@ class Autocovariance(eqx.Module):
         self.gaussian = bool(gaussian)
 
 
-def read_process(process: Any) -> Process | Autocovariance:
+Described = Process | Autocovariance
+ProcessLike = Described | Callable
+
+
+def read_process(process: ProcessLike) -> Described:
     """Raise, naming the cure, for what has no autocovariance."""
     if isinstance(process, Process | Autocovariance):
         return process
@@ -62,12 +68,7 @@ def read_process(process: Any) -> Process | Autocovariance:
     )
 
 
-def is_exactly_described(process: Process | Autocovariance) -> bool:
-    """Whether the autocovariance says all there is: the process is normal and starts stationary."""
-    return process.gaussian and getattr(process, "start", None) is None
-
-
-def _checked(values: Any) -> Any:
+def _checked(values: AnyArray) -> AnyArray:
     """Concrete values, on the host in float64."""
     if is_traced(values):
         return values
@@ -80,7 +81,7 @@ def _checked(values: Any) -> Any:
     return values
 
 
-def lags_of(process: Process | Autocovariance, count: int) -> Float[Any, " reach"]:
+def lags_of(process: Described, count: int) -> Float[AnyArray, " reach"]:
     """Up to `count` autocovariances, without any that are known to be negligible."""
     if isinstance(process, Autocovariance) and not callable(process.values):
         return _checked(process.values[:count])
@@ -104,12 +105,10 @@ def lags_of(process: Process | Autocovariance, count: int) -> Float[Any, " reach
     return values[: 1 + np.flatnonzero(np.abs(values) >= 1e-20 * values[0])[-1]]
 
 
-def sum_over_lags(process: Process | Autocovariance, power: int) -> Any:
+def sum_over_lags(process: Described, power: int) -> Scalar:
     """Σ |k|^power R_k over all lags; NaN in a trace if the sum has not settled."""
-    if isinstance(process, Autocovariance) and not callable(process.values):
-        values = _checked(process.values)
-        return over_both_signs(np.arange(len(values), dtype=float) ** power, values)
-    for count in _LAGS_TRIED:
+    listed = process.values if isinstance(process, Autocovariance) else None
+    for count in _LAGS_TRIED if listed is None or callable(listed) else [2 * len(listed)]:
         values = lags_of(process, count)
         weights = np.arange(len(values), dtype=float) ** power
         sizes = abs(weights * values)
@@ -122,7 +121,7 @@ def sum_over_lags(process: Process | Autocovariance, power: int) -> Any:
     )
 
 
-def limit_of(process: Process | Autocovariance) -> Any:
+def limit_of(process: Described) -> Scalar:
     """σ², from a formula if there is one."""
     known = process.variance_parameter
     if known is not None:

@@ -4,7 +4,7 @@ Equation numbers are those of Alexopoulos, Goldsman and Wilson (2011); the rest 
 2017 slides on output analysis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,14 @@ from jaxout._estimators import (
 )
 from jaxout._intervals import check_dof
 from jaxout._numerics import t_quantile
-from jaxout.theory._autocovariance import lags_of, limit_of, read_process, sum_over_lags
+from jaxout.kernels import Scalar
+from jaxout.theory._autocovariance import (
+    ProcessLike,
+    lags_of,
+    limit_of,
+    read_process,
+    sum_over_lags,
+)
 from jaxout.theory._moments import Moments, checked_length, moments_from
 
 # Limits in m are extrapolated from three sizes, which removes the terms in 1/m and 1/m².
@@ -32,7 +39,7 @@ _MANY_BATCHES = 64
 
 
 @boundary()
-def variance_parameter(process: Any, *, n: int | None = None) -> Float[Array, ""]:
+def variance_parameter(process: ProcessLike, *, n: int | None = None) -> Scalar:
     """σ² = Σ R_k over all lags or, given n, σ²_n = n Var(Ȳ_n) = Σ_{|k|<n} (1 − |k|/n) R_k."""
     process = read_process(process)
     if n is None:
@@ -42,7 +49,7 @@ def variance_parameter(process: Any, *, n: int | None = None) -> Float[Array, ""
 
 
 @boundary()
-def gamma(process: Any) -> Float[Array, ""]:
+def gamma(process: ProcessLike) -> Scalar:
     """γ = −2 Σ_{k≥1} k R_k, which sets the bias of order 1/m.
 
     >>> import jaxout as jo
@@ -53,23 +60,23 @@ def gamma(process: Any) -> Float[Array, ""]:
 
 
 @boundary()
-def expected_sample_variance(process: Any, *, n: int) -> Float[Array, ""]:
+def expected_sample_variance(process: ProcessLike, *, n: int) -> Scalar:
     """E S² = (n R_0 − σ²_n)/(n − 1): far below σ² if the correlation is positive."""
     n, process = check_count("n", n, minimum=2), read_process(process)
     return (n * lags_of(process, 1)[0] - variance_parameter(process, n=n)) / (n - 1)
 
 
-def _extrapolated(values: list[Any]) -> Any:
+def _extrapolated(values: list[Scalar]) -> Scalar:
     return sum(share * value for share, value in zip(_EXTRAPOLATION, values, strict=True))
 
 
-def _bias_constant(estimator: SizedEstimator) -> Any:
+def _bias_constant(estimator: SizedEstimator) -> Scalar:
     """The limit of bias · m/γ for many batches: the slope at zero of the weights on the lags."""
     weights = estimator._lag_weights(_SIZES)
     return _extrapolated([m * (w[0] - w[1]) for m, w in zip(_SIZES, weights, strict=True)])
 
 
-def _variance_constant(estimator: SizedEstimator, b: float, m: float | None) -> Any:
+def _variance_constant(estimator: SizedEstimator, b: float, m: float | None) -> Scalar:
     """The limit of variance · b/σ⁴ at b = n/m. A stride above 1 keeps its share of `m`."""
     many = estimator._length_for(_MANY_BATCHES)
     if b > 2 * many and not isinstance(estimator, BatchEstimator):
@@ -77,7 +84,7 @@ def _variance_constant(estimator: SizedEstimator, b: float, m: float | None) -> 
         near, far = (_variance_constant(estimator, k * many, m) for k in (1, 2))
         return far + (far - near) * (1 - 2 * many / b)
 
-    def at(size: int) -> Any:
+    def at(size: int) -> Scalar:
         scaled = estimator
         if isinstance(estimator, BatchEstimator) and m and (estimator.stride or 1) > 1:
             stride = max(1, round((estimator.stride or 1) * size / m))
@@ -89,7 +96,7 @@ def _variance_constant(estimator: SizedEstimator, b: float, m: float | None) -> 
 
 
 @boundary()
-def asymptotic_moments(estimator: Estimator, process: Any, *, n: int) -> Moments:
+def asymptotic_moments(estimator: Estimator, process: ProcessLike, *, n: int) -> Moments:
     """The bias to first order in 1/m, and the limit of the variance as m grows with b = n/m fixed.
 
     Both come from the estimator's own kernel. They are equations 1, 3, 4, 7 and 8, and Damerdji's
@@ -125,7 +132,7 @@ class Optimum(NamedTuple):
 
 
 @boundary()
-def optimal_batch_size(estimator: Estimator, process: Any, *, n: int) -> Optimum:
+def optimal_batch_size(estimator: Estimator, process: ProcessLike, *, n: int) -> Optimum:
     """The `batch_size` that minimises (cγ/m)² + vσ⁴m/n, and that `mse`.
 
     With c and v from the kernel, m* = (2c²γ²n/(vσ⁴))^(1/3): equation 6 for overlapping batch
@@ -160,7 +167,7 @@ class HalfWidth(NamedTuple):
 
 @boundary()
 def half_width_moments(
-    process: Any, *, n: int, dof: ArrayLike, confidence: float = 0.95
+    process: ProcessLike, *, n: int, dof: ArrayLike, confidence: float = 0.95
 ) -> HalfWidth:
     """The `expectation` and `variance` of H = t √(V/n) when V is σ² χ²_ν/ν.
 

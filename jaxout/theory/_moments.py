@@ -1,16 +1,14 @@
 """The exact moments of quadratic-form estimators."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._core import Result, Status, boundary, check_count, is_traced, namespace
-from jaxout._estimators import Estimator, check_estimator, covariance_of, expectation_of
-from jaxout._execution import compiled
-from jaxout.theory._autocovariance import is_exactly_described, lags_of, limit_of, read_process
+from jaxout._core import AnyArray, Result, Status, boundary, check_count, namespace
+from jaxout._estimators import Estimator, Terms, check_estimator, covariance_of, expectation_of
+from jaxout._execution.host import on_host_or_compiled
+from jaxout.kernels import Scalar
+from jaxout.theory._autocovariance import Described, ProcessLike, lags_of, limit_of, read_process
 
 
 class Moments(Result):
@@ -47,7 +45,7 @@ class Moments(Result):
     __repr__ = Result.__repr__
 
 
-def moments_from(expectation: Any, variance: Any, limit: Any, caveat: str) -> Moments:
+def moments_from(expectation: Scalar, variance: Scalar, limit: Scalar, caveat: str) -> Moments:
     """All that follows from the two moments. An empty `caveat` means that they are exact."""
     xp, bias = namespace(expectation, variance, limit), expectation - limit
     with np.errstate(all="ignore"):
@@ -57,32 +55,22 @@ def moments_from(expectation: Any, variance: Any, limit: Any, caveat: str) -> Mo
     return Moments(*fields, exact=not caveat, _caveat=caveat)
 
 
-def on_host_or_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """NumPy needs no compilation; traced values get one program, and not one for each step."""
-    as_one_program = compiled(function)
-
-    def run(*arguments: Any) -> Any:
-        return (as_one_program if is_traced(arguments) else function)(*arguments)
-
-    return run
-
-
-def two_moments(terms: Any, lags: Any) -> tuple[Any, Any]:
+def two_moments(terms: Terms, lags: AnyArray) -> tuple[Scalar, Scalar]:
     """The expectation, and the variance for a normal process."""
     return expectation_of(terms, lags), covariance_of(terms, terms, lags)
 
 
 @on_host_or_compiled
-def _moments(estimator: Estimator, lags: Any, n: int) -> tuple[Any, Any]:
+def _moments(estimator: Estimator, lags: AnyArray, n: int) -> tuple[Scalar, Scalar]:
     return two_moments(estimator._terms(n), lags)
 
 
 @on_host_or_compiled
-def _covariance(one: Estimator, other: Estimator, lags: Any, n: int) -> Any:
+def _covariance(one: Estimator, other: Estimator, lags: AnyArray, n: int) -> Scalar:
     return covariance_of(one._terms(n), other._terms(n), lags)
 
 
-def checked_length(n: Any, *estimators: Any) -> int:
+def checked_length(n: int, *estimators: Estimator) -> int:
     """`n`, once the estimators are known to fit it."""
     n = check_count("n", n, minimum=2)
     for estimator in estimators:
@@ -90,14 +78,14 @@ def checked_length(n: Any, *estimators: Any) -> int:
     return n
 
 
-def _caveat(process: Any) -> str:
-    if is_exactly_described(process):
-        return ""
+def _caveat(process: Described) -> str:
     if getattr(process, "start", None) is not None:
         return (
             "These are the moments of a normal process with this steady-state autocovariance: "
             "the fixed start is ignored. jo.study measures the true ones."
         )
+    if process.gaussian:
+        return ""
     return (
         "The expectation is exact. The variance is that of a normal process with this "
         "autocovariance, and can be far too low for skewed output. jo.study measures the true one."
@@ -105,7 +93,7 @@ def _caveat(process: Any) -> str:
 
 
 @boundary()
-def moments(estimator: Estimator, process: Any, *, n: int) -> Moments:
+def moments(estimator: Estimator, process: ProcessLike, *, n: int) -> Moments:
     """The finite-sample moments of an estimator yᵀQy on n steady-state observations.
 
     The expectation tr(QR) is exact for any process, and the variance 2 tr(QRQR) for a normal one;
@@ -122,7 +110,7 @@ def moments(estimator: Estimator, process: Any, *, n: int) -> Moments:
 
 
 @boundary()
-def covariance(one: Estimator, other: Estimator, process: Any, *, n: int) -> Float[Array, ""]:
+def covariance(one: Estimator, other: Estimator, process: ProcessLike, *, n: int) -> Scalar:
     """2 tr(Q₁RQ₂R): the covariance of two estimators on the same n observations.
 
     It is exact for a normal process, and for any other is that of the normal one with the same

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxout._core import Data, boundary, check_count, describe, is_traced, namespace, warn
+from jaxout._core import AnyArray, Data, boundary, check_count, describe, is_traced, namespace, warn
 from jaxout._estimators import (
     LEAST_AUTOMATIC,
     SizedEstimator,
@@ -19,7 +19,8 @@ from jaxout._estimators import (
 )
 from jaxout._execution import compiled
 from jaxout._numerics import standardize
-from jaxout.theory._autocovariance import lags_of, limit_of, read_process
+from jaxout.kernels import Scalar, Whole
+from jaxout.theory._autocovariance import Described, ProcessLike, lags_of, limit_of, read_process
 from jaxout.theory._moments import two_moments
 
 E = TypeVar("E")
@@ -30,7 +31,7 @@ _CLOSE = 0.02  # sizes this near each other differ by under 0.05% in a smooth MS
 _NEARBY = 6  # whole sizes, and numbers of batches, tried on each side of a sawtooth's optimum
 
 
-def tune_batch_size(estimator: E, process: Any, *, n: int | None = None) -> E:
+def tune_batch_size(estimator: E, process: ProcessLike | Data, *, n: int | None = None) -> E:
     """The estimator with the whole batch size or bandwidth whose exact MSE is least.
 
     `process` may also be one series of data. The MSE is then that of a model fitted to it, and
@@ -56,7 +57,7 @@ def tune_batch_size(estimator: E, process: Any, *, n: int | None = None) -> E:
 
 
 @boundary()
-def _for_process(estimator: SizedEstimator, process: Any, n: int) -> Any:
+def _for_process(estimator: SizedEstimator, process: Described, n: int) -> Whole:
     return _best_size(estimator, lags_of(process, n), limit_of(process), n)
 
 
@@ -67,7 +68,7 @@ def _model(y: Float[Array, " n"], lags: int) -> tuple[Array, Array, Array]:
 
 
 @boundary("y")
-def _for_data(y: Data, estimator: SizedEstimator, n: int | None) -> Any:
+def _for_data(y: AnyArray, estimator: SizedEstimator, n: int | None) -> Whole:
     if y.ndim != 1 or len(y) < LEAST_AUTOMATIC:
         raise ValueError(
             f"Tuning needs a process or one series of at least {LEAST_AUTOMATIC} observations, got "
@@ -85,7 +86,7 @@ def _for_data(y: Data, estimator: SizedEstimator, n: int | None) -> Any:
     return _best_size(estimator, lags[: 1 + np.flatnonzero(above_rounding)[-1]], float(limit), n)
 
 
-def _best_size(estimator: SizedEstimator, lags: Any, limit: Any, n: int) -> Any:
+def _best_size(estimator: SizedEstimator, lags: AnyArray, limit: Scalar, n: int) -> Whole:
     least, most = estimator._limits(n)
     if most < least:
         raise ValueError(f"No batch size fits n={n} observations.")
@@ -100,7 +101,7 @@ def _best_size(estimator: SizedEstimator, lags: Any, limit: Any, n: int) -> Any:
 
 def _errors_on_host(
     estimator: SizedEstimator, lags: np.ndarray, limit: float, n: int, m: int
-) -> tuple[Any, Any]:
+) -> tuple[Scalar, Scalar]:
     """The bias and the variance. Over many batches, bias and n · variance are linear in 1/n."""
 
     def at(n: int) -> np.ndarray:
@@ -123,14 +124,14 @@ def _traced_search(estimator: SizedEstimator, lags: Array, limit: Array, n: int)
     longest = estimator._limits(n)[1]
 
     @compiled
-    def errors(m: Array) -> tuple[Array, Array]:
+    def errors(m: Array) -> tuple[Scalar, Scalar]:
         expectation, variance = two_moments(estimator._terms_at(n, m, longest), lags)
         return expectation - limit, variance
 
     return _Search(estimator, n, errors, jnp, lax.while_loop).run()
 
 
-def _plain_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+def _plain_loop(going: Callable[[E], bool], step: Callable[[E], E], state: E) -> E:
     while going(state):
         state = step(state)
     return state
@@ -140,24 +141,24 @@ class _Search:
     """One search for NumPy and for a trace: `xp` and `loop` say which."""
 
     def __init__(
-        self, estimator: SizedEstimator, n: int, moments: Callable[[Any], Any], xp: Any, loop: Any
+        self, estimator: SizedEstimator, n: int, moments: Callable, xp: Any, loop: Callable
     ) -> None:
         self.n, self.moments, self.xp, self.loop = n, moments, xp, loop
         self.least, self.most = estimator._limits(n)
-        self.filled = lambda m: self.clipped(estimator._filled(n, self.clipped(m)))
-        self.sawtooth = estimator._filled(100, 40) != 40
+        self.widened = lambda m: self.clipped(estimator._widened(n, self.clipped(m)))
+        self.sawtooth = estimator._widened(100, 40) != 40
 
-    def errors(self, m: Any) -> tuple[Any, Any]:
+    def errors(self, m: Whole) -> tuple[Scalar, Scalar]:
         """The MSE and the variance at a whole size."""
         bias, variance = self.moments(m)
         return bias**2 + variance, variance
 
-    def clipped(self, m: Any) -> Any:
+    def clipped(self, m: ArrayLike) -> Array:
         return self.xp.clip(m, self.least, self.most).astype(np.int32)
 
-    def run(self) -> Any:
+    def run(self) -> Array:
         ladder = band_edges(self.least, self.most, _RUNG).astype(np.int32)
-        start = self.best_of(self.filled(self.xp.asarray(ladder)), rising=True)
+        start = self.best_of(self.widened(self.xp.asarray(ladder)), rising=True)
         m = self.descend(self.clipped(start / _RUNG), self.clipped(start * _RUNG + 1))
         steps = np.arange(-_NEARBY, _NEARBY + 1) if self.sawtooth else np.arange(-2, 3)
         nearby = [start[None], m + steps]
@@ -165,11 +166,11 @@ class _Search:
             nearby.append(self.n // self.xp.maximum(self.n // m + steps, 1))
         return self.best_of(self.clipped(self.xp.concatenate(nearby)), rising=False)
 
-    def best_of(self, sizes: Any, rising: bool) -> Any:
+    def best_of(self, sizes: Array, rising: bool) -> Array:
         """The size of least MSE. Rising sizes stop once the variance alone is well above it."""
         xp = self.xp
 
-        def step(state: Any) -> Any:
+        def step(state: tuple) -> tuple:
             place, best, lowest, _ = state
             mse, variance = self.errors(sizes[place])
             better = mse < lowest
@@ -180,7 +181,7 @@ class _Search:
         start = 0, sizes[0], xp.asarray(np.inf), False
         return self.loop(lambda s: (s[0] < len(sizes)) & xp.logical_not(s[3]), step, start)[1]
 
-    def descend(self, low: Any, high: Any) -> Any:
+    def descend(self, low: Array, high: Array) -> Array:
         """Halve the bracket, keeping the side that the gradient at its middle points to.
 
         Without overlap the MSE falls until a batch is lost and then jumps, so the gradient is
@@ -188,14 +189,14 @@ class _Search:
         """
         xp = self.xp
 
-        def step(bracket: Any) -> Any:
+        def step(bracket: tuple) -> tuple:
             low, high = bracket
             middle = xp.minimum(xp.sqrt(1.0 * low * high).astype(np.int32), high - 1)
             middle = xp.maximum(middle, low)
-            here = self.filled(middle)
+            here = self.widened(middle)
             # An even step sees past the zigzag of negative correlation, and a wide one past
             # float32's rounding.
-            ahead = self.filled(here + 2 + 2 * (_CLOSE / 4 * here).astype(np.int32))
+            ahead = self.widened(here + 2 + 2 * (_CLOSE / 4 * here).astype(np.int32))
             falling = self.errors(ahead)[0] < self.errors(here)[0]
             return xp.where(falling, middle + 1, low), xp.where(falling, high, middle)
 

@@ -44,7 +44,7 @@ def test_both_intervals_follow_their_formulas_and_the_mean_uses_every_value():
     ],
 )
 def test_known_degrees_of_freedom_at_twenty_batches(estimator, dof):
-    assert estimator._layout(20_000, 1000).dof() == pytest.approx(dof, abs=0.05)
+    assert estimator._batching(20_000, 1000).dof() == pytest.approx(dof, abs=0.05)
 
 
 @pytest.mark.parametrize("estimator", SIX, ids=repr)

@@ -48,7 +48,7 @@ def test_a_users_own_kernel_gives_the_same_estimate_and_dof(name, own):
     y = ar1(300)
     result = jo.variance_parameter_interval(y, jo.QuadraticForm(own, 30, 2))
     assert result.estimate == pytest.approx(estimate(name, y, 30, 2), rel=1e-9)
-    built_in = jo.QuadraticForm(kernel(name), 30, 2)._layout(300, 30)
+    built_in = jo.QuadraticForm(kernel(name), 30, 2)._batching(300, 30)
     assert result.dof == pytest.approx(built_in.dof(), rel=1e-9)
 
 

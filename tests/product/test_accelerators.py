@@ -11,9 +11,9 @@ from support.calls import CALLS
 from support.definitions import ar1, estimate, kernel
 
 import jaxout as jo
-from jaxout._study import runner
+from jaxout._execution.devices import Schedule, run_chunks
 from jaxout._study.entries import read_entries
-from jaxout._study.replicate import choose_routes
+from jaxout._study.replicate import job_for, run_tile
 
 N = 1 << 17
 BETAINC_TERMS = 200  # the continued fraction behind a p-value, whatever the length of the data
@@ -82,11 +82,11 @@ def moments(phi):
 
 def study_chunk(first):
     entries = read_entries({"f2": jo.OverlappingArea(100, "f2")}, None, None, CHAIN, 0.9, 5000)
-    job = runner.Job(CHAIN, [*entries.values()], 1.0, np.uint32([0, 1]), "threefry2x32")
+    with jax.ensure_compile_time_eval():
+        job = job_for(CHAIN, [*entries.values()], jax.random.key(1), 5000, keep=False, stream=False)
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), "replications")
-    routes = choose_routes(job.entries, 5000, np.float32, on_cpu=False)
-    plan = runner.Schedule(5000, np.float32, routes, 64, 1, False, mesh)
-    return runner.run_chunks(plan, job, first.astype(np.uint32), jnp.int32(64), {})
+    schedule = Schedule(mesh, 64, 1, uses_host=False)
+    return run_chunks(run_tile, schedule, job, first.astype(np.uint32), jnp.int32(64), {})
 
 
 def queue(rho):

@@ -9,9 +9,9 @@ from scipy import stats
 from support.definitions import estimate, kernel
 
 import jaxout as jo
-from jaxout._study import runner
+from jaxout._execution import devices
 from jaxout._study.entries import read_entries
-from jaxout._study.replicate import choose_routes
+from jaxout._study.replicate import job_for
 
 KEY = jax.random.key(7)
 AR1 = jo.processes.AR1(0.9)
@@ -23,10 +23,9 @@ def paths(process, n, count):
     return np.asarray(jax.vmap(lambda key: process.sample(key, n))(keys), float)
 
 
-def routes(estimators, n, dtype):
-    return choose_routes(
-        list(read_entries(estimators, None, None, AR1, 0.9, n).values()), n, dtype, True
-    )
+def job(estimators, n):
+    entries = read_entries(estimators, None, None, AR1, 0.9, n)
+    return job_for(AR1, list(entries.values()), KEY, n, keep=False, stream=True)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +57,8 @@ def routes(estimators, n, dtype):
 )
 def test_the_fast_path_equals_the_definition_on_the_same_path(process, n, m, forms, x64):
     estimators = {name: jo.QuadraticForm(kernel(name), m, stride) for name, stride in forms}
-    assert not routes(estimators, n, np.float64 if x64 else np.float32).stored
     with jax.enable_x64(x64):
+        assert not job(estimators, n).stored
         result = jo.study(process, estimators, n=n, replications=3, key=KEY, keep=True)
         y = paths(process, n, 3)
     for name, stride in forms:
@@ -77,8 +76,8 @@ def test_a_users_own_smooth_kernel_is_fast_and_a_rough_one_is_not():
         "f": jo.OverlappingArea(64, lambda t: np.sqrt(45) * (1 - t)),
         "rough": jo.OverlappingCramerVonMises(64, lambda t: 12.0 * (t < 0.5)),
     }
-    chosen = routes(own, 1000, np.float32)
-    assert (chosen.fast, chosen.stored) == (((0, 1),), (2,))
+    chosen = job(own, 1000)
+    assert (list(chosen.streamed[64]), chosen.stored) == ([0, 1], [2])
 
 
 def naive_in_numpy(y, confidence):
@@ -151,7 +150,7 @@ def test_moments_match_the_exact_ones(kept):
 
 
 def test_a_replication_depends_on_its_key_and_index_alone(kept, monkeypatch):
-    monkeypatch.setattr(runner, "cores", lambda: 1)
+    monkeypatch.setattr(devices, "cores", lambda: 1)
     options = {"n": 2000, "key": KEY, "confidence": 0.9, "dof": 25, "keep": True}
     fewer = jo.study(AR1, OBM, replications=700, chunk_size=256, **options)
     for values, more in zip(fewer["obm"].values, kept["obm"].values, strict=True):
@@ -178,16 +177,28 @@ def test_flagged_replications_are_counted_and_miss():
         assert figures.coverage == pytest.approx(covered.sum() / 300)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e18])
+def test_an_extreme_unit_gives_one_result_streamed_or_stored(unit):
+    process = jo.processes.AR1(0.5, noise_std=unit, start=0)
+    methods = {"streamed": jo.OverlappingBatchMeans(50)}
+    methods["stored"] = jo.OverlappingBatchMeans(jnp.int32(50))
+    result = jo.study(process, methods, n=2000, replications=1000, key=KEY, keep=True)
+    streamed, stored = (figures.values for figures in result.values())
+    np.testing.assert_array_equal(streamed.status, stored.status)
+    np.testing.assert_allclose(streamed.half_width, stored.half_width, rtol=1e-4)
+    assert result["streamed"].coverage == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 1000))
+
+
 def test_an_accelerators_tile_follows_its_memory():
     def gpu(gigabytes):
         return types.SimpleNamespace(
             platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
         )
 
-    small, large = (runner.lanes_for(gpu(size), 20_000, 4) for size in (8, 32))
+    small, large = (devices.lanes_for(gpu(size), 20_000 * 4) for size in (8, 32))
     assert large == 4 * small
     assert 8 << 22 < small * 20_000 * 4 <= 8 << 25
-    assert runner.lanes_for(gpu(1), 10**9, 4) == 1
+    assert devices.lanes_for(gpu(1), 10**9 * 4) == 1
 
 
 @pytest.mark.parametrize(

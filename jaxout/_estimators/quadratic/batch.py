@@ -1,21 +1,27 @@
 """Estimators that average a kernel over batches."""
 
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from jaxout import kernels
-from jaxout._core import check_count, is_traced
-from jaxout._estimators.estimator import Assessment, Estimate, assessed
-from jaxout._estimators.quadratic.batching import Layout
-from jaxout._estimators.quadratic.long_series import finish_in_frames, is_one_long_series
-from jaxout._estimators.quadratic.matrices import Sliding, Terms, lag_weights
+from jaxout._core import AnyArray, check_count, is_traced
+from jaxout._estimators.estimator import Assessment, Estimate, R, assessed
+from jaxout._estimators.quadratic.batching import Batching
+from jaxout._estimators.quadratic.long_series import assess_in_frames
+from jaxout._estimators.quadratic.matrices import BatchMatrix, Terms
 from jaxout._estimators.quadratic.sized import Size, SizedEstimator
+from jaxout._estimators.quadratic.sliding_moments import Streamable, as_streamable
+from jaxout._execution import compiled
+from jaxout._execution.frames import is_one_long_series
 from jaxout._numerics import standardize
-from jaxout.kernels import Weight
+from jaxout.kernels import Scalar, Weight, Whole
+
+_call = compiled(operator.call)
 
 
 class BatchEstimator(SizedEstimator):
@@ -44,47 +50,56 @@ class BatchEstimator(SizedEstimator):
             )
         super()._check(shape)
         if isinstance(self.kernel, kernels.Custom) and (m := self._size.fixed) is not None:
-            layout = self._layout(shape[-1], m)
-            if layout.count == 1 and not is_traced(self) and abs(1 - layout.lost()) < 1e-9:
+            batching = self._batching(shape[-1], m)
+            if batching.count == 1 and not is_traced(self) and abs(1 - batching.lost()) < 1e-9:
                 raise ValueError(
                     f"batch_size={m} leaves one batch of {shape[-1]:,} observations, and this "
                     f"kernel needs two: use at most {shape[-1] // 2:,}."
                 )
 
-    def _layout(self, n: int, m: Any, longest: int | None = None) -> Layout:
+    def _batching(self, n: int, m: Whole, longest: int | None = None) -> Batching:
         """The batches of a series of n at a whole size, static or traced."""
         form = self.kernel._form(m, m if isinstance(m, int) else longest or n)
-        return Layout(form, n, m if self.stride is None else self.stride)
+        return Batching(form, n, m if self.stride is None else self.stride)
 
-    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
-        layout = self._layout(len(x), m, longest)
-        return jnp.asarray(layout.factor(), x.dtype) * layout.total(x)
+    def _value(self, x: Float[Array, " n"], m: Whole, longest: int) -> Float[Array, ""]:
+        batching = self._batching(len(x), m, longest)
+        return jnp.asarray(batching.factor(), x.dtype) * batching.total(x)
 
-    def _dof(self, n: int, m: Any, longest: int) -> Any:
-        return self._layout(n, m, longest).dof()
+    def _dof(self, n: int, m: Whole, longest: int) -> Scalar:
+        return self._batching(n, m, longest).dof()
 
-    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
-        feels_centring = isinstance(self.kernel, kernels.BatchMeans | kernels.Custom)
-        return [(1.0, Sliding(self._layout(n, m, longest), feels_centring))]
+    def _terms_at(self, n: int, m: Whole, longest: int) -> Terms:
+        centred = isinstance(self.kernel, kernels.BatchMeans | kernels.Custom)
+        return [(1.0, BatchMatrix(**vars(self._batching(n, m, longest)), feels_centring=centred))]
 
-    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
-        return [lag_weights(self.kernel._form(m, m)) for m in sizes]
+    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[AnyArray, " lags"]]:
+        return [self.kernel._form(m, m).lag_weights() for m in sizes]
 
-    def _filled(self, n: int, m: Any) -> Any:
+    def _widened(self, n: int, m: Whole) -> Whole:
         return n // (n // m) if self.stride is None else m
 
+    def _shortcut_size(self) -> int | None:
+        """The static size for the three ways below, unless a subclass has its own estimate."""
+        is_plain = type(self).estimate_standardized is SizedEstimator.estimate_standardized
+        return self._size.fixed if is_plain else None
+
     def _assess(self, y: Float[Array, " n"]) -> Assessment:
-        if (m := self._size.fixed) is None:
+        if (m := self._shortcut_size()) is None:
             return super()._assess(y)
         # Standardizing as it reads saves a pass and a copy, a third of the time of batch means.
-        series, layout = standardize(y), self._layout(len(y), m)
-        value = jnp.asarray(layout.factor(), y.dtype) * layout.total(y, series.units)
-        return assessed(series.mean, series.scale, series.status, Estimate(value, layout.dof()))
+        series, batching = standardize(y), self._batching(len(y), m)
+        value = jnp.asarray(batching.factor(), y.dtype) * batching.total(y, series.units)
+        return assessed(series.mean, series.scale, series.status, Estimate(value, batching.dof()))
 
-    def _for_each(self, finish: Callable[..., Any], y: Any, *options: Any) -> Any:
-        if self._size.fixed is not None and is_one_long_series(y):
-            return finish_in_frames(self, y, finish, options)
-        return super()._for_each(finish, y, *options)
+    def _for_each(self, finish: Callable[..., R], y: AnyArray, *options: object) -> R:
+        if (m := self._shortcut_size()) is None or not is_one_long_series(y):
+            return super()._for_each(finish, y, *options)
+        return _call(finish, assess_in_frames(self, m, np.asarray(y)), *options)
+
+    def _streamable(self, n: int, dtype: DTypeLike) -> Streamable | None:
+        m = self._shortcut_size()
+        return None if m is None else as_streamable(self._batching(n, m), dtype)
 
     def __repr__(self) -> str:
         arguments = [f"batch_size={self.batch_size}"]

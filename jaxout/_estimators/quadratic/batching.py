@@ -1,7 +1,6 @@
 """Where the batches lie in a series, and what follows from that and the kernel alone."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxout._core import namespace
-from jaxout._numerics import UNCHANGED, Units, lagged_products, squared_window_sums, sum_in_frames
-from jaxout.kernels import Form, Squares
+from jaxout._execution.frames import sum_in_frames
+from jaxout._numerics import UNCHANGED, Units, lagged_products
+from jaxout.kernels import Form, Scalar, Whole
 
 _LITTLE_OVERLAP = 4  # up to this many copies of the series, batches are simply cut out
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Batching:
     """A form applied to batches `stride` apart, of which the last ends with the series.
 
     The earliest observations, which fill no batch, are left out; the rest, the span, is centred
@@ -25,20 +25,20 @@ class Layout:
 
     form: Form
     n: int
-    stride: Any
+    stride: Whole
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Whole:
         """The number of batches."""
         return (self.n - self.form.m) // self.stride + 1
 
     @property
-    def first(self) -> Any:
+    def first(self) -> Whole:
         """Where the first batch starts."""
         return (self.n - self.form.m) % self.stride
 
     @property
-    def span(self) -> Any:
+    def span(self) -> Whole:
         return self.n - self.first
 
     def is_start(self, place: Array) -> Bool[Array, "..."]:
@@ -46,20 +46,24 @@ class Layout:
         inside = (self.first <= place) & (place <= self.n - self.form.m)
         return inside & ((place - self.first) % self.stride == 0)
 
-    def factor(self) -> Any:
+    def factor(self) -> Scalar:
         """One over the count, raised by what centring takes from independent data.
 
         For batch means that gives 1/(b − 1), and n/((n − m + 1)(n − m)) with full overlap.
         """
         return 1 / (self.count * (1 - self.lost()))
 
-    def lost(self) -> Any:
+    def lost(self) -> Scalar:
         """The share of the form's expectation that centring takes from independent data."""
         trace = self.form.trace()
         return self.form.row_sums().sum() / (self.span * (trace + (trace == 0)))
 
-    def dof(self) -> Any:
-        """tr(Q)² / tr(Q²) for the whole estimator yᵀQy, from sums along the kernel's diagonals."""
+    def dof(self) -> Scalar:
+        """tr(Q)² / tr(Q²) for the whole estimator yᵀQy, from sums along the kernel's diagonals.
+
+        Q = C A C, where A adds up the batches' q and C = I − 11ᵀ/span centres. With l = 1ᵀA1/span,
+        tr Q = tr A − l and tr Q² = tr A² − 2 |A1|²/span + l². Each is summed by pairs of batches.
+        """
         form, rows = self.form, self.form.row_sums()
         xp = namespace(form.m)
         count, span = 1.0 * self.count, 1.0 * self.span
@@ -93,8 +97,6 @@ class Layout:
             def used(start: Array) -> Array:
                 return (start % stride == 0) & (start <= len(frame) - m)
 
-            if stride == 1 and isinstance(form, Squares) and form.flat:
-                return squared_window_sums(frame, m, units) / m
-            return form.over_windows(units(frame), None if stride == 1 else used)
+            return form.over_windows(frame, None if stride == 1 else used, units)
 
-        return sum_in_frames(in_frame, y, m, stride)
+        return sum_in_frames(in_frame, y, m, int(stride))

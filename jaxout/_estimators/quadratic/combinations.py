@@ -4,7 +4,6 @@ import abc
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -13,15 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxout._core import boundary, check_count, check_number, check_positive, is_traced, namespace
 from jaxout._estimators.estimator import Estimate, Estimator
 from jaxout._estimators.quadratic.gaussian import WhiteMoments, white_moments
-from jaxout._estimators.quadratic.matrices import Terms, combined, fitted
-from jaxout._estimators.quadratic.sized import (
-    REFERENCE_BATCHES,
-    REFERENCE_SIZE,
-    Size,
-    SizedEstimator,
-    check_sized,
-)
+from jaxout._estimators.quadratic.matrices import Terms, combined, resized
+from jaxout._estimators.quadratic.sized import Size, SizedEstimator, check_sized
 from jaxout._estimators.quadratic.weighted_sum import weighted_total
+from jaxout.kernels import Scalar, Whole
 
 
 def _fraction(number: float) -> Fraction:
@@ -42,7 +36,7 @@ class _AtMultiples(SizedEstimator):
         self._size = Size(size.name, size.value, self._limits(0)[0])
 
     @abc.abstractmethod
-    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " parts"]:
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Array, " parts"]:
         """The weight of each part, perhaps from their moments under white noise."""
 
     def _limits(self, n: int) -> tuple[int, int]:
@@ -52,45 +46,47 @@ class _AtMultiples(SizedEstimator):
             min(math.floor(most / multiple) for (_, most), multiple in pairs),
         )
 
-    def _sized_parts(self, m: Any, longest: int) -> list[tuple[SizedEstimator, Any, int]]:
+    def _sized_parts(self, m: Whole, longest: int) -> list[tuple[SizedEstimator, Whole, int]]:
         return [
             (part, m * k.numerator // k.denominator, math.floor(longest * k))
             for part, k in zip(self._parts, self._multiples, strict=True)
         ]
 
-    def _terms_of_parts(self, n: int, m: Any, longest: int) -> list[Terms]:
-        return [part._terms_at(n, *sizes) for part, *sizes in self._sized_parts(m, longest)]
+    def _terms_of_parts(self, n: int, m: Whole, longest: int) -> list[Terms]:
+        return [part._terms_at(n, k, most) for part, k, most in self._sized_parts(m, longest)]
 
-    def _white(self, n: int, m: Any, longest: int) -> WhiteMoments:
+    def _white(self, n: int, m: Whole, longest: int) -> WhiteMoments:
         return white_moments(lambda n: self._terms_of_parts(n, m, longest), n)
 
-    def _at(self, x: Float[Array, " n"], m: Any, longest: int) -> Estimate:
+    def _at(self, x: Float[Array, " n"], m: Whole, longest: int) -> Estimate:
         white = self._white(len(x), m, longest)
         shares = self._shares(lambda: white)
-        values = [part._value(x, *sizes) for part, *sizes in self._sized_parts(m, longest)]
+        values = [part._value(x, k, most) for part, k, most in self._sized_parts(m, longest)]
         return Estimate(weighted_total(shares, values), white.dof(shares))
 
-    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
+    def _value(self, x: Float[Array, " n"], m: Whole, longest: int) -> Float[Array, ""]:
         return self._at(x, m, longest).value
 
-    def _dof(self, n: int, m: Any, longest: int) -> Any:
+    def _dof(self, n: int, m: Whole, longest: int) -> Scalar:
         white = self._white(n, m, longest)
         return white.dof(self._shares(lambda: white))
 
-    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
+    def _terms_at(self, n: int, m: Whole, longest: int) -> Terms:
         shares = self._shares(lambda: self._white(n, m, longest))
         return combined(shares, self._terms_of_parts(n, m, longest))
 
-    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
-        base = max(REFERENCE_SIZE, self._limits(0)[0])
-        n = REFERENCE_BATCHES * base * math.ceil(max(self._multiples))
+    def _lag_weights(self, sizes: Sequence[int]) -> list:
+        base, many = self._reference()
+        n = many * math.ceil(max(self._multiples))
         shares = self._shares(lambda: self._white(n, base, base))
         by_part = [
             part._lag_weights([math.floor(m * multiple) for m in sizes])
             for part, multiple in zip(self._parts, self._multiples, strict=True)
         ]
         return [
-            sum(share * fitted(w, max(map(len, row))) for share, w in zip(shares, row, strict=True))
+            sum(
+                share * resized(w, max(map(len, row))) for share, w in zip(shares, row, strict=True)
+            )
             for row in zip(*by_part, strict=True)
         ]
 
@@ -107,7 +103,7 @@ class Lugsail(_AtMultiples):
     6.333333
     """
 
-    weight: Any
+    weight: ArrayLike
 
     def __init__(self, estimator: Estimator, *, ratio: float = 3, weight: ArrayLike = 0.5) -> None:
         estimator = check_sized(estimator, "Lugsail")
@@ -119,12 +115,12 @@ class Lugsail(_AtMultiples):
         pairs = [(estimator, Fraction(1)), (estimator, 1 / _fraction(float(ratio)))]
         super().__init__(pairs, estimator._size)
 
-    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " 2"]:
-        weight = self.weight if is_traced(self.weight) else float(self.weight)
-        return namespace(weight).asarray([1, -weight]) / (1 - weight)
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Array, " 2"]:
+        weight = self.weight if is_traced(self.weight) else check_number("weight", self.weight)
+        return namespace(weight).asarray([1, -1.0 * weight]) / (1 - weight)
 
-    def _filled(self, n: int, m: Any) -> Any:
-        return self._parts[0]._filled(n, m)
+    def _widened(self, n: int, m: Whole) -> Whole:
+        return self._parts[0]._widened(n, m)
 
     def __repr__(self) -> str:
         estimator = self._parts[0].with_batch_size(self.batch_size)
@@ -166,7 +162,7 @@ class OptimalCombination(_AtMultiples):
         pairs = [(part, _fraction(k)) for part in parts for k in self.multiples]
         super().__init__(pairs, Size("batch_size", batch_size, 1))
 
-    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Any, " parts"]:
+    def _shares(self, white: Callable[[], WhiteMoments]) -> Float[Array, " parts"]:
         covariance = white().covariance
         covariance, count = covariance / covariance.trace(), len(covariance)
         # Parts that coincide share their weight.
@@ -175,7 +171,7 @@ class OptimalCombination(_AtMultiples):
         return weights / weights.sum()
 
     @boundary()
-    def weights(self, n: int) -> Float[Any, "estimators multiples"]:
+    def weights(self, n: int) -> Float[Array, "estimators multiples"]:
         """The weight of each estimator at each multiple, for n observations."""
         n, m = check_count("n", n), self._size.fixed
         if m is None:

@@ -1,19 +1,21 @@
 """Exact moments of quadratic forms in a stationary normal series, with no n × n matrix.
 
 With R the series' covariance matrix, E yᵀAy = tr(A R) and Cov(yᵀAy, yᵀBy) = 2 tr(A R B R).
-Centring turns a matrix A into A − u vᵀ − v uᵀ, so it adds a few products of vectors.
+Centring by I − uuᵀ, with u the constant unit vector, turns A into A − u vᵀ − v uᵀ, where
+v = Au − (uᵀAu) u/2. So it takes 2 vᵀRu from tr(A R), and a few like products from tr(A R B R).
 """
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._core import namespace
-from jaxout._estimators.quadratic.matrices import Matrix, Sliding, Terms, Toeplitz, fitted, shifted
+from jaxout._core import AnyArray, namespace
+from jaxout._estimators.quadratic.matrices import BatchMatrix, Matrix, Terms, Toeplitz
 from jaxout._estimators.quadratic.overlap import sliding_trace
+from jaxout.kernels import Scalar
 
 # Past both of these, the ends of a series change a variance by under half a percent.
 _LONG, _MANY_BATCHES = 1 << 16, 256
@@ -23,49 +25,51 @@ class _Centred(NamedTuple):
     """A matrix, with the pair u, v of its centring and the pair R u, R v, if it has them."""
 
     matrix: Matrix
-    pair: Any = None
-    image: Any = None
+    pair: Float[AnyArray, "2 n"] | None = None
+    image: Float[AnyArray, "2 n"] | None = None
+
+
+_CentredTerms = list[tuple[Scalar, _Centred]]
 
 
 def _centred(matrix: Matrix, series: Toeplitz) -> _Centred:
     if not matrix.feels_centring:
         return _Centred(matrix)
-    span, rows = matrix.span(), matrix.row_sums()
+    span, rows = matrix.in_span(), matrix.row_sums()
     count = span.sum()
     pair = namespace(span, rows).stack([span, rows - span * rows.sum() / (2 * count)]) / count**0.5
     return _Centred(matrix, pair, series.times(pair))
 
 
-def _covariance_matrix(terms: Terms, autocovariance: Any) -> Toeplitz:
+def _covariance_matrix(terms: Terms, autocovariance: AnyArray) -> Toeplitz:
     n = terms[0][1].n
     return Toeplitz(namespace(autocovariance).asarray(autocovariance)[:n], n)
 
 
-def over_both_signs(weights: Float[Any, " k"], lags: Float[Any, " reach"]) -> Any:
+def over_both_signs(weights: Float[AnyArray, " k"], lags: Float[AnyArray, " reach"]) -> Scalar:
     """Σ_k weights[|k|] lags[|k|] over positive and negative k."""
     count = min(len(weights), len(lags))
     return 2 * (weights[:count] * lags[:count]).sum() - weights[0] * lags[0]
 
 
-def expectation_of(terms: Terms, autocovariance: Any) -> Any:
+def expectation_of(terms: Terms, autocovariance: AnyArray) -> Scalar:
     """The estimator's expectation. It needs no normality."""
     series, total = _covariance_matrix(terms, autocovariance), 0
     for share, matrix in terms:
         _, pair, image = _centred(matrix, series)
-        lost = 0 if pair is None else 2 * (pair[1] * image[0]).sum()
+        lost = 0 if pair is None or image is None else 2 * (pair[1] * image[0]).sum()
         total = total + share * (over_both_signs(matrix.diagonal_sums(), series.column) - lost)
     return total
 
 
-def covariance_of(one: Terms, other: Terms, autocovariance: Any) -> Any:
+def covariance_of(one: Terms, other: Terms, autocovariance: AnyArray) -> Scalar:
     """The covariance of two estimators; pass the same list twice for a variance."""
-    if one is other:
-        return covariances([one], autocovariance)[0, 0]
     series = _covariance_matrix(one, autocovariance)
-    return _between(_prepared(one, series), _prepared(other, series), series)
+    first = _prepared(one, series)
+    return _between(first, first if one is other else _prepared(other, series), series)
 
 
-def covariances(estimators: Sequence[Terms], autocovariance: Any) -> Float[Any, "k k"]:
+def covariances(estimators: Sequence[Terms], autocovariance: AnyArray) -> Float[AnyArray, "k k"]:
     """The covariance matrix of several estimators."""
     series = _covariance_matrix(estimators[0], autocovariance)
     prepared = [_prepared(terms, series) for terms in estimators]
@@ -80,10 +84,10 @@ def covariances(estimators: Sequence[Terms], autocovariance: Any) -> Float[Any, 
 class WhiteMoments(NamedTuple):
     """The moments of several estimators under white noise of variance 1."""
 
-    expectations: Float[Any, " k"]
-    covariance: Float[Any, "k k"]
+    expectations: Float[AnyArray, " k"]
+    covariance: Float[AnyArray, "k k"]
 
-    def dof(self, shares: Float[Any, " k"]) -> Any:
+    def dof(self, shares: Float[AnyArray, " k"]) -> Scalar:
         """tr(Q)² / tr(Q²) for a weighted sum of the estimators."""
         variance = (shares[:, None] * self.covariance * shares).sum()
         return 2 * (shares * self.expectations).sum() ** 2 / variance
@@ -102,25 +106,24 @@ def white_moments(estimators_for: Callable[[int], Sequence[Terms]], n: int) -> W
     )
 
 
-def _prepared(terms: Terms, series: Toeplitz) -> list[tuple[Any, _Centred]]:
+def _prepared(terms: Terms, series: Toeplitz) -> _CentredTerms:
     return [(share, _centred(matrix, series)) for share, matrix in terms]
 
 
-def _between(one: list[Any], other: list[Any], series: Toeplitz) -> Any:
-    symmetric, total = one is other, 0
-    for (i, (share, first)), (j, (other_share, second)) in itertools.product(
-        enumerate(one), enumerate(other)
-    ):
-        if i <= j or not symmetric:
-            copies = 2 if symmetric and i < j else 1
-            total = total + copies * share * other_share * 2 * _trace(first, second, series)
+def _between(one: _CentredTerms, other: _CentredTerms, series: Toeplitz) -> Scalar:
+    total = 0
+    for i, (share, first) in enumerate(one):
+        # In a variance, each pair of different terms is worked out once and counts twice.
+        for weight, second in other[i:] if one is other else other:
+            copies = 2 if one is other and first is not second else 1
+            total = total + copies * share * weight * 2 * _trace(first, second, series)
     return total
 
 
-def _trace(one: _Centred, other: _Centred, series: Toeplitz) -> Any:
+def _trace(one: _Centred, other: _Centred, series: Toeplitz) -> Scalar:
     """tr(A R B R), centring included."""
     a, b = one.matrix, other.matrix
-    if isinstance(a, Sliding) and isinstance(b, Sliding):
+    if isinstance(a, BatchMatrix) and isinstance(b, BatchMatrix):
         total = sliding_trace(a, b, series.column)
     else:
         window, rest = (a, b) if isinstance(a, Toeplitz) else (b, a)
@@ -128,38 +131,12 @@ def _trace(one: _Centred, other: _Centred, series: Toeplitz) -> Any:
         if series.length == 1:  # white noise leaves the window a Toeplitz matrix
             total = series.column[0] ** 2 * over_both_signs(rest.diagonal_sums(), window.column)
         else:
-            total = rest.along_shifts(_displacement(series, window))
-    if one.pair is not None:
+            total = rest.along_shifts(series.around(window))
+    if one.image is not None:
         total = total - (4 if one is other else 2) * b.between(one.image)
-    if other.pair is not None and one is not other:
+    if other.image is not None and one is not other:
         total = total - 2 * a.between(other.image)
-    if one.pair is not None and other.pair is not None:
+    if one.pair is not None and other.image is not None:
         products = (one.pair[:, None] * other.image).sum(-1)
         total = total + 2 * (products[0, 0] * products[1, 1] + products[0, 1] * products[1, 0])
     return total
-
-
-def _displacement(series: Toeplitz, window: Toeplitz) -> Float[Any, "2 6 n"]:
-    """Pairs u, v such that B = R T R is the sum of u vᵀ over all pairs and all their delays.
-
-    That is B − Z B Zᵀ = Σ u vᵀ for the delay Z, which follows from Z R − R Z having rank two
-    for any Toeplitz R (Kailath's displacement structure).
-    """
-    n, xp = series.n, namespace(series.column, window.column)
-    r, t, unit = fitted(series.column, n), fitted(window.column, n), fitted(np.ones(1), n)
-    p, s = fitted(r[1:], n), fitted(t[1:], n)
-    a, b = series.times(window.times(xp.stack([p, r])))
-    c, d = series.times(xp.stack([t, s]))
-
-    def delayed(vector: Any) -> Any:
-        return shifted(vector)[:-1]
-
-    pairs = [
-        (b, unit),
-        (unit, delayed(a)),
-        (-p[::-1], delayed(c[::-1])),
-        (r, delayed(d)),
-        (-d[::-1], delayed(r[::-1])),
-        (c, delayed(p)),
-    ]
-    return xp.stack([xp.stack(side) for side in zip(*pairs, strict=True)])

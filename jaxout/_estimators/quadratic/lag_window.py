@@ -1,42 +1,42 @@
 """Spectral estimators that weight the sample autocovariances."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxout._core import as_pytree, check_choice, is_traced, namespace
+from jaxout._core import AnyArray, as_pytree, check_choice, is_traced, namespace
 from jaxout._estimators.autocovariance import periodogram
 from jaxout._estimators.quadratic.gaussian import over_both_signs
 from jaxout._estimators.quadratic.matrices import Terms, Toeplitz
 from jaxout._estimators.quadratic.sized import Size, SizedEstimator
-from jaxout._numerics import fast_length, squared_window_sums, sum_in_frames
-from jaxout.kernels import evaluate
+from jaxout._execution.frames import sum_in_frames
+from jaxout._numerics import fast_length, squared_window_sums
+from jaxout.kernels import Scalar, Whole, evaluate
 
 _UNBOUNDED = "quadratic_spectral"
 _TAIL = 32  # bandwidths of an unbounded window that count towards its bias
 
 
-def _bartlett(x: Any) -> Any:
+def _bartlett(x: AnyArray) -> AnyArray:
     return 1 - x
 
 
-def _parzen(x: Any) -> Any:
+def _parzen(x: AnyArray) -> AnyArray:
     return namespace(x).where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * (1 - x) ** 3)
 
 
-def _tukey_hanning(x: Any) -> Any:
+def _tukey_hanning(x: AnyArray) -> AnyArray:
     return (1 + namespace(x).cos(np.pi * x)) / 2
 
 
-def _flat_top(x: Any) -> Any:
+def _flat_top(x: AnyArray) -> AnyArray:
     return namespace(x).minimum(1, 2 * (1 - x))
 
 
-def _quadratic_spectral(x: Any) -> Any:
+def _quadratic_spectral(x: AnyArray) -> AnyArray:
     xp, z = namespace(x), 1.2 * np.pi * x
     near, far = xp.minimum(z, 0.25) ** 2, xp.maximum(z, 0.25)
     series = 1 - near / 10 * (1 - near / 28 * (1 - near / 54 * (1 - near / 88)))
@@ -65,12 +65,14 @@ class LagWindow(SizedEstimator):
     1.5625
     """
 
-    window: Callable[[Any], Any]
+    window: Callable[..., ArrayLike]
     name: str | None = eqx.field(static=True)
     _size: Size
 
     def __init__(
-        self, bandwidth: ArrayLike | None = None, window: str | Callable[[Any], Any] = "bartlett"
+        self,
+        bandwidth: ArrayLike | None = None,
+        window: str | Callable[..., ArrayLike] = "bartlett",
     ) -> None:
         self._size = Size("bandwidth", bandwidth, 1)
         if isinstance(window, str):
@@ -84,27 +86,27 @@ class LagWindow(SizedEstimator):
             raise ValueError(f"window must be 1 at 0 to estimate σ², but is {at_zero[0]:g}.")
 
     @property
-    def bandwidth(self) -> Any:
+    def bandwidth(self) -> Scalar | None:
         """The bandwidth as given; None means chosen from each series."""
         return self._size.value
 
     def _limits(self, n: int) -> tuple[int, int]:
         return 1, n if n > 1 else 0
 
-    def _weights(self, n: int, m: Any, longest: int) -> Float[Any, " lags"]:
+    def _weights(self, n: int, m: Whole, longest: int) -> Float[AnyArray, " lags"]:
         xp = namespace(m)
         if self.name == _UNBOUNDED:
-            return self.window(xp.arange(n) / m)
+            return _quadratic_spectral(xp.arange(n) / m)
         lags = xp.arange(longest)
         return evaluate(self.window, xp.minimum(lags, m - 1) / m) * (lags < m)
 
-    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
+    def _terms_at(self, n: int, m: Whole, longest: int) -> Terms:
         return [(1 / n, Toeplitz(self._weights(n, m, longest), n))]
 
-    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
+    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[AnyArray, " lags"]]:
         return [self._weights(_TAIL * m, m, m) for m in sizes]
 
-    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
+    def _value(self, x: Float[Array, " n"], m: Whole, longest: int) -> Float[Array, ""]:
         n = len(x)
         if self.name == "bartlett" and isinstance(m, int):
             # Lag k lies in m − k of the windows, if those that overhang an end count too.
@@ -112,14 +114,15 @@ class LagWindow(SizedEstimator):
                 lambda frame: squared_window_sums(frame, m), jnp.pad(x, m - 1), m, 1
             )
             return squares / (float(m) * n)
-        window = Toeplitz(self._weights(n, m, longest), n)
-        size = fast_length(n + window.length)
+        # By Parseval's identity, the periodogram weighted by the window's transform.
+        w = self._weights(n, m, longest)
+        size = fast_length(n + len(w))
         frequencies = jnp.arange(size // 2 + 1)
         copies = jnp.where((frequencies == 0) | (2 * frequencies == size), 1, 2)
-        response = jnp.asarray(window.response(size).astype(x.dtype))
+        response = (2 * namespace(w).fft.rfft(w, size).real - w[0]).astype(x.dtype)
         return jnp.sum(periodogram(x, size) * response * copies) / size
 
-    def _dof(self, n: int, m: Any, longest: int) -> Any:
+    def _dof(self, n: int, m: Whole, longest: int) -> Scalar:
         w = self._weights(n, m, longest)
         diagonals = Toeplitz(w, n).diagonal_sums()
         # Rows further than the window's length from both ends all have the same sum.

@@ -1,90 +1,85 @@
 """tr(A R B R) for two kernels that slide along one stationary series.
 
 Two batches d apart contribute K(d) = tr(q₁ R_d q₂ R_dᵀ), where R_d is the covariance between
-them, so the trace is Σ_d pairs(d) K(d). All the K(d) come from a few FFTs.
+them, so the trace is Σ_d pairs(d) K(d). For q₁ = aaᵀ and q₂ = bbᵀ, K(d) = (aᵀR_d b)², the
+square of R filtered by a and by b, so a few FFTs give every d. Other kernels add up such terms.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._core import namespace
-from jaxout._estimators.quadratic.matrices import (
-    Sliding,
-    filtered,
-    fitted,
-    in_partial_sums,
-    shifted,
-)
-from jaxout._numerics import fast_length, lagged_products
-from jaxout.kernels import Bridge, Form
+from jaxout._core import AnyArray, namespace
+from jaxout._estimators.quadratic.matrices import BatchMatrix, resized, shifted
+from jaxout._numerics import correlate_by_fft, fast_length, lagged_products
+from jaxout.kernels import Filters, Form, Scalar, Whole
 
 _MOST_PAIRS_OF_TERMS = 64
 _AT_ONCE = 1 << 22
 
 
-def sliding_trace(one: Sliding, other: Sliding, lags: Float[Any, " reach"]) -> Any:
+def sliding_trace(one: BatchMatrix, other: BatchMatrix, lags: Float[AnyArray, " reach"]) -> Scalar:
     """The trace before centring, under the autocovariance `lags`, which is zero past its end."""
     after = _one_side(one, other, lags)
     before = after if one is other else _one_side(other, one, lags)
-    return one.layout.factor() * other.layout.factor() * (after + before)
+    return one.factor() * other.factor() * (after + before)
 
 
-def _one_side(one: Sliding, other: Sliding, lags: Any) -> Any:
+def _one_side(one: BatchMatrix, other: BatchMatrix, lags: AnyArray) -> Scalar:
     """The pairs in which the second batch starts later, and half of those that start together."""
-    first, second = one.layout.form, other.layout.form
     count = min(one.n, one.length + len(lags))
-    distance = namespace(first.m, second.m).arange(count)
+    distance = namespace(one.form.m, other.form.m).arange(count)
     pairs = _pairs(one, other, distance)
     by_distance = _batch_covariances(one, other, lags, distance)
     return (np.where(np.arange(count), 1.0, 0.5) * pairs * by_distance).sum()
 
 
-def _pairs(one: Sliding, other: Sliding, distance: Any) -> Any:
+def _pairs(one: BatchMatrix, other: BatchMatrix, distance: AnyArray) -> AnyArray:
     """How many batches of `one` have a batch of `other` starting each distance later."""
-    first, second, xp = one.layout, other.layout, namespace(distance)
+    xp = namespace(distance)
     if one is other:
-        apart, off_grid = xp.divmod(distance, first.stride)
-        return (off_grid == 0) * xp.maximum(first.count - apart, 0)
-    if isinstance(second.stride, int) and second.stride == 1:
-        room = one.n - second.form.m - distance - first.first
-        return xp.clip(room // first.stride + 1, 0, first.count)
+        apart, off_grid = xp.divmod(distance, one.stride)
+        return (off_grid == 0) * xp.maximum(one.count - apart, 0)
+    if isinstance(other.stride, int) and other.stride == 1:
+        room = one.n - other.form.m - distance - one.first
+        return xp.clip(room // one.stride + 1, 0, one.count)
     return xp.round(lagged_products(one.starts(), other.starts())[: len(distance)])
 
 
-def _batch_covariances(one: Sliding, other: Sliding, lags: Any, distance: Any) -> Any:
+def _batch_covariances(
+    one: BatchMatrix, other: BatchMatrix, lags: AnyArray, distance: AnyArray
+) -> AnyArray:
     """K at each distance; meaningless where the second batch would pass the end of the series."""
-    first, second = one.layout.form, other.layout.form
+    first, second = one.form, other.form
     xp = namespace(first.m, second.m, lags)
     size = one.length + min(len(distance) + other.length, one.n)
-    padded = xp.asarray(fitted(lags, len(lags) + 1))
+    padded = xp.asarray(resized(lags, len(lags) + 1))
 
-    def covariance_at(lag: Any) -> Any:
+    def covariance_at(lag: AnyArray) -> AnyArray:
         # No two observations are n apart, and a jump to zero there would only cost digits.
         return padded[xp.minimum(xp.abs(lag), min(len(lags), one.n - 1))]
 
     static = isinstance(first.m, int) and isinstance(second.m, int)
-    terms = [4 if isinstance(form, Bridge) else len(form.taps) for form in (first, second)]
-    if static and terms[0] * terms[1] > _MOST_PAIRS_OF_TERMS:
-        table = covariance_at(np.arange(len(distance) + first.m + second.m - 2) - first.m + 1)
+    summed = first.needs_partial_sums or second.needs_partial_sums
+    filters = first.filters(summed), second.filters(summed)
+    if static and len(filters[0].taps) * len(filters[1].taps) > _MOST_PAIRS_OF_TERMS:
+        table = covariance_at(
+            np.arange(len(distance) + one.length + other.length - 2) - first.m + 1
+        )
         return _from_whole_kernels(first, second, table)
-    if isinstance(first, Bridge) or isinstance(second, Bridge):
+    if summed:  # frames of lags overlap, so that all the lags of one K(d) lie in one
         both = first.m + second.m
         hop, width = 2 * both, 3 * both
         frame, within = xp.divmod(xp.arange(size + len(distance) // 2 + 1), width)
         table = _of_partial_sums(covariance_at(frame * hop + within - first.m), frame, width)
         places = distance // hop * width + distance % hop + first.m
-        forms = in_partial_sums(first), in_partial_sums(second)
     else:
         table, places = covariance_at(xp.arange(size) - first.m), distance + first.m
-        forms = (first.taps, first.weights, None), (second.taps, second.weights, None)
-    everywhere = _from_terms(table, *forms)
+    everywhere = _from_terms(table, *filters)
     return everywhere[namespace(places).minimum(places, len(table) - 1)]
 
 
-def _of_partial_sums(table: Any, frame: Any, width: Any) -> Any:
+def _of_partial_sums(table: AnyArray, frame: AnyArray, width: Whole) -> AnyArray:
     """A function whose second difference is −R in each frame: the covariance of partial sums.
 
     A bridge sees neither a constant in R nor a line in the result. Taking both out, frame by
@@ -98,23 +93,23 @@ def _of_partial_sums(table: Any, frame: Any, width: Any) -> Any:
     return -shifted(table)[:-1]
 
 
-def _from_terms(table: Any, first: tuple[Any, Any, Any], second: tuple[Any, Any, Any]) -> Any:
+def _from_terms(table: AnyArray, first: Filters, second: Filters) -> AnyArray:
     """Σ of weighted squared covariances between each term of one form and each of the other."""
     (taps, weights, diagonal), (other_taps, other_weights, other_diagonal) = first, second
-    crossed = filtered(table, behind=taps[:, None], ahead=other_taps)
+    crossed = correlate_by_fft(table, behind=taps[:, None], ahead=other_taps)
     total = (weights[:, None, None] * other_weights[:, None] * crossed**2).sum((0, 1))
     if diagonal is not None:
-        squares = (other_weights[:, None] * filtered(table, ahead=other_taps) ** 2).sum(0)
+        squares = (other_weights[:, None] * correlate_by_fft(table, ahead=other_taps) ** 2).sum(0)
         if other_diagonal is not None:
-            squares = squares + filtered(table**2, ahead=other_diagonal)
-        total = total + filtered(squares, behind=diagonal)
+            squares = squares + correlate_by_fft(table**2, ahead=other_diagonal)
+        total = total + correlate_by_fft(squares, behind=diagonal)
     if other_diagonal is not None:
-        squares = (weights[:, None] * filtered(table, behind=taps) ** 2).sum(0)
-        total = total + filtered(squares, ahead=other_diagonal)
-    return namespace(total).asarray(total)
+        squares = (weights[:, None] * correlate_by_fft(table, behind=taps) ** 2).sum(0)
+        total = total + correlate_by_fft(squares, ahead=other_diagonal)
+    return total
 
 
-def _from_whole_kernels(first: Form, second: Form, table: Any) -> Any:
+def _from_whole_kernels(first: Form, second: Form, table: AnyArray) -> AnyArray:
     """For kernels of high rank: K(d) = Σ_ab c[a, b] R(d + a) R(d + b), c their correlation."""
     one, other = first.matrix()[::-1, ::-1], second.matrix()
     xp, size = namespace(one, other, table), len(one) + len(other) - 1
@@ -122,8 +117,8 @@ def _from_whole_kernels(first: Form, second: Form, table: Any) -> Any:
     spectrum = xp.fft.rfft2(one, shape) * xp.fft.rfft2(other, shape)
     correlation = xp.fft.irfft2(spectrum, shape)[:size, :size]
     count, options = len(table) - size + 1, {"precision": "highest"} if xp is jnp else {}
-    pieces = []
+    parts = []
     for distances in np.array_split(np.arange(count), -(-count * size // _AT_ONCE)):
         windows = table[xp.asarray(distances)[:, None] + np.arange(size)]
-        pieces.append((xp.matmul(windows, correlation, **options) * windows).sum(-1))
-    return xp.concatenate(pieces)
+        parts.append((xp.matmul(windows, correlation, **options) * windows).sum(-1))
+    return xp.concatenate(parts)

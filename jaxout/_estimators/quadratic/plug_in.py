@@ -5,17 +5,17 @@ assumed: the rule serves batch means, first-order unbiased kernels and a user's 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxout._core import Status, flag_if, namespace
+from jaxout._core import AnyArray, Status, flag_if, namespace
 from jaxout._estimators.bands import band_edges, band_sums
 from jaxout._estimators.quadratic.pilot import fitted_autocovariance
 
+LagWeights = Callable[[list[int]], list[Float[AnyArray, " lags"]]]
 _SPACING = 2**0.25  # between the sizes tried, which costs under 1% of the MSE
 _SCALES_FROM = 1024  # past this size, the lag weights only stretch
 _FEWEST_MEMORIES = 15  # in a run that is long enough
@@ -25,8 +25,8 @@ def plug_in_size(
     x: Float[Array, " n"],
     least: int,
     most: int,
-    lag_weights: Callable[[list[int]], list[Float[Any, " lags"]]],
-    relative_variance: Any,
+    lag_weights: LagWeights,
+    relative_variance: ArrayLike,
 ) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The size, and a flag if the series is short for its memory.
 
@@ -49,7 +49,7 @@ def plug_in_size(
     return jnp.asarray(sizes, np.int32)[best], flag_if(short, Status.TOO_SHORT)
 
 
-def _weights_by_size(lag_weights: Any, sizes: np.ndarray, lags: np.ndarray) -> Any:
+def _weights_by_size(lag_weights: LagWeights, sizes: np.ndarray, lags: np.ndarray) -> AnyArray:
     worked_out = np.minimum(sizes, max(_SCALES_FROM, sizes[0])).tolist()
     distinct = sorted(set(worked_out))
     weights = dict(zip(distinct, lag_weights(distinct), strict=True))

@@ -11,21 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxout._core import Status, axis_hint, check_number, flag_if, is_traced
+from jaxout._core import AnyArray, Status, axis_hint, check_number, flag_if, is_traced
 from jaxout._estimators.estimator import LEAST_AUTOMATIC, Estimate, Estimator, check_estimator
 from jaxout._estimators.quadratic.matrices import Terms, combined
 from jaxout._estimators.quadratic.plug_in import plug_in_size
+from jaxout.kernels import Scalar, Whole
 
 _FEWEST_BATCHES = 5  # that an automatic size leaves
-# A size and a number of batches at which an estimator is close to its limit.
-REFERENCE_SIZE, REFERENCE_BATCHES = 60, 100
+_REFERENCE_SIZE, _REFERENCE_BATCHES = 60, 100
 
 
 class Size(eqx.Module):
     """A size as given. A whole Python number is kept out of the leaves, so jit leaves it static."""
 
     fixed: int | None = eqx.field(static=True)
-    traced: Any
+    traced: Array | np.float64 | None
     name: str = eqx.field(static=True)
 
     def __init__(self, name: str, value: ArrayLike | None, least: int) -> None:
@@ -75,25 +75,25 @@ class SizedEstimator(Estimator):
         """The least and the greatest size for a series of n."""
 
     @abc.abstractmethod
-    def _value(self, x: Float[Array, " n"], m: Any, longest: int) -> Float[Array, ""]:
+    def _value(self, x: Float[Array, " n"], m: Whole, longest: int) -> Float[Array, ""]:
         """The estimate for a centred series."""
 
     @abc.abstractmethod
-    def _dof(self, n: int, m: Any, longest: int) -> Any:
+    def _dof(self, n: int, m: Whole, longest: int) -> Scalar:
         """tr(Q)² / tr(Q²)."""
 
     @abc.abstractmethod
-    def _terms_at(self, n: int, m: Any, longest: int) -> Terms:
+    def _terms_at(self, n: int, m: Whole, longest: int) -> Terms:
         """The matrix Q."""
 
     @abc.abstractmethod
-    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[Any, " lags"]]:
+    def _lag_weights(self, sizes: Sequence[int]) -> list[Float[AnyArray, " lags"]]:
         """At each size, the weight of each R_k in the expectation for a very long series."""
 
-    def _at(self, x: Float[Array, " n"], m: Any, longest: int) -> Estimate:
+    def _at(self, x: Float[Array, " n"], m: Whole, longest: int) -> Estimate:
         return Estimate(self._value(x, m, longest), self._dof(len(x), m, longest))
 
-    def _filled(self, n: int, m: Any) -> Any:
+    def _widened(self, n: int, m: Whole) -> Whole:
         """The largest size with as many batches as `m`: less bias for the same variance."""
         return m
 
@@ -107,7 +107,7 @@ class SizedEstimator(Estimator):
         size = Size(self._size.name, batch_size, self._limits(0)[0])
         return eqx.tree_at(lambda estimator: estimator._size, self, size)
 
-    def _least_length(self) -> int:
+    def least_length(self) -> int:
         return LEAST_AUTOMATIC if self._size.value is None else 1
 
     def _check(self, shape: tuple[int, ...]) -> None:
@@ -131,16 +131,21 @@ class SizedEstimator(Estimator):
         """A length that admits the size `m`, whatever multiple of it the estimator uses."""
         return next(m << k for k in range(62) if self._limits(m << k)[1] >= m - 1)
 
+    def _reference(self) -> tuple[int, int]:
+        """A size, and the length of many such batches, at which to read off limits."""
+        m = max(_REFERENCE_SIZE, self._limits(0)[0])
+        return m, _REFERENCE_BATCHES * m
+
     def _automatic(self, x: Float[Array, " n"]) -> tuple[Int[Array, ""], Int[Array, ""]]:
         """A whole size chosen from the series, and any flag that the choice raises."""
         least, most = self._automatic_limits(len(x))
-        m = max(REFERENCE_SIZE, least)
-        n = self._length_for(REFERENCE_BATCHES * m)
+        m, many = self._reference()
+        n = self._length_for(many)
         relative_variance = 2 * n / (m * self._dof(n, m, m))
         size, status = plug_in_size(x, least, most, self._lag_weights, relative_variance)
-        return self._filled(len(x), size), status
+        return jnp.asarray(self._widened(len(x), size)), status
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
         return self._for_all(x[None])(x)
 
     def _for_all(self, stack: Float[Array, "outputs n"]) -> Callable[[Array], Estimate]:
@@ -154,7 +159,7 @@ class SizedEstimator(Estimator):
             return lambda x: Estimate(jnp.sum(x) * jnp.nan, jnp.nan, int(Status.TOO_FEW))
         # The output with the longest memory decides.
         sizes, statuses = jax.vmap(self._automatic)(stack)
-        m, longest = jnp.max(sizes), int(self._filled(n, self._automatic_limits(n)[1]))
+        m, longest = jnp.max(sizes), int(self._widened(n, self._automatic_limits(n)[1]))
         return lambda x: self._at(x, m, longest)._replace(status=jnp.max(statuses))
 
     def _between_sizes(self, x: Float[Array, " n"]) -> Estimate:
@@ -186,9 +191,10 @@ class SizedEstimator(Estimator):
         return self._size.value is not None
 
 
-def check_sized(estimator: Any, user: str) -> SizedEstimator:
+def check_sized(estimator: object, user: str) -> SizedEstimator:
     """Raise for an estimator that has no batch size or bandwidth."""
-    if not isinstance(check_estimator(estimator), SizedEstimator):
+    estimator = check_estimator(estimator)
+    if not isinstance(estimator, SizedEstimator):
         raise TypeError(
             f"{user} needs an estimator with a batch size or bandwidth, such as "
             f"jo.OverlappingBatchMeans(); {type(estimator).__name__} has none."

@@ -1,212 +1,176 @@
-"""A study's fast path on a CPU: generate and estimate in one loop over time.
+"""Batch estimators on series that are read once, a chunk at a time, and never stored.
 
-Each step works on a row of lanes, one replication to a lane, and no path is stored. Every few
-hundred steps the moments restart from the last m values, measured from their own mean, so
-neither rounding nor an offset builds up.
+Each step works on a row of lanes, one series to a lane. The scale and the flags are those of
+`standardize`, from the values so far; the scale only grows, by powers of two, so sums follow it
+exactly. With each chunk the moments restart from the last m values, measured from their own mean,
+so neither rounding nor an offset builds up.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, Float, PyTree
+from numpy.polynomial.legendre import legvander
 
-from jaxout._core import Status, flag_if
+from jaxout._core import AnyArray, Status, flag_if
 from jaxout._estimators.estimator import Assessment, Estimate, assessed
-from jaxout._estimators.quadratic.batching import Layout
-from jaxout._estimators.quadratic.sliding_moments import Fitted, Tables, tabulate
-from jaxout._numerics import fast_length, power_of_two
-from jaxout.kernels import Bridge
-from jaxout.processes import Process
+from jaxout._estimators.quadratic.sliding_moments import Streamable, moment_coefficients
+from jaxout._numerics import correlate_by_fft, power_of_two
+from jaxout.kernels import Form
 
 Lanes = Float[Array, " lanes"]
+Rows = Float[Array, "_ lanes"]
 
 
-class _Chunk(NamedTuple):
-    """The steps between two restarts. Values are measured from `origin`."""
+class Source(NamedTuple):
+    """`read(state, count, first)` gives the next state and the next rows. Both numbers are even."""
 
-    old: Float[Array, "m lanes"]
-    new: Float[Array, "c lanes"]
-    times: Array
-    origin: Lanes  # measured from the path's first value
+    state: PyTree
+    read: Callable[[PyTree, int, Array], tuple[PyTree, Rows]]
+    lanes: int
+    dtype: DTypeLike
 
 
-def _dot(weights: Any, rows: Array) -> Array:
+class _Sums(NamedTuple):
+    """Σ xᵀqx and Σ 1ᵀqx over `count` batches x."""
+
+    count: Array
+    squares: Lanes
+    linear: Lanes
+
+    def changed(self, form: Form, gain: Lanes | float, shift: Lanes) -> "_Sums":
+        """The sums for gain · x − shift, by expanding the square."""
+        linear, moved = self.linear * gain, self.count * float(form.row_sums().sum()) * shift
+        squares = self.squares * gain * gain - shift * (2 * linear - moved)
+        return _Sums(self.count, squares, linear - moved)
+
+
+def _dot(weights: AnyArray, rows: Rows) -> Array:
     return jnp.dot(jnp.asarray(weights, rows.dtype), rows, precision="highest")
 
 
-def _counted(layout: Layout, chunk: _Chunk) -> Float[Array, " c"]:
-    """1 for the steps at which a batch ends."""
-    return layout.is_start(chunk.times + 1 - layout.form.m).astype(chunk.new.dtype)
+def _fold(step: Callable[..., PyTree], start: PyTree, *rows: PyTree) -> PyTree:
+    return lax.scan(lambda carry, row: (step(carry, *row), None), start, rows)[0]
 
 
-def _feels_mean(taps: np.ndarray) -> bool:
-    return abs(taps.sum()) > 1e-9 * np.abs(taps).sum()
-
-
-def _square_weights(form: Bridge, counted: Float[Array, " c"]) -> Float[Array, " places"]:
-    """The weight of each place's squared partial sum, added over the chunk's windows."""
-    places = form.m + len(counted)
-    size = fast_length(places)
-    spectrum = jnp.fft.rfft(counted, size)
-    response = np.fft.rfft(np.pad(form.weights, (1, 0)), size).astype(spectrum.dtype)
-    return jnp.fft.irfft(spectrum * response, size)[:places]
-
-
-def _step_weights(layout: Layout, chunk: _Chunk) -> tuple[Array, ...]:
-    """Whether each step counts; for a bridge, also the weights of its window's two ends."""
-    counted = _counted(layout, chunk)
-    if not isinstance(layout.form, Bridge):
-        return (counted,)
-    squares = _square_weights(layout.form, counted)
-    return counted, squares[: len(counted)], squares[layout.form.m :]
-
-
-def _window_terms(layout: Layout, mixes: Any, weights: Any, moments: Array) -> list[Lanes]:
-    """What one window adds to an estimator's sums."""
-    form = layout.form
-    filtered: Any = [sum(mix[p] * moments[p] for p in range(len(mix))) for mix in mixes]
-    if not isinstance(form, Bridge):
-        plain = [v for v, taps in zip(filtered, form.taps, strict=True) if _feels_mean(taps)]
-        return [weights[0] * term for term in [v**2 for v in filtered] + plain]
-    # Σ g (t S − (P − P_0))², expanded. Each P² is added once, as it enters or leaves the window.
-    (moment, level), total, before = filtered, moments[0], moments[-1]
-    g, t = form.weights, form.fractions()
-    products = total * (float((g * t**2).sum()) * total - 2 * moment)
-    products -= before * (2 * level + float(g.sum()) * before)
-    return [weights[0] * products + weights[1] * before**2 + weights[2] * (before + total) ** 2]
-
-
-def _unmoved_squares(layout: Layout, chunk: _Chunk, before: Lanes) -> Lanes:
-    """A bridge's P² terms for the values that neither entered nor left during the chunk."""
-    m, steps = len(chunk.old), len(chunk.new)
-    if not isinstance(layout.form, Bridge) or steps == m:
-        return jnp.zeros_like(before)
-
-    def step(carry: Any, row: Any) -> tuple[Any, None]:
-        partial = carry[0] + row[0]
-        return (partial, carry[1] + row[1] * partial**2), None
-
-    weights = _square_weights(layout.form, _counted(layout, chunk))[steps:m]
-    return lax.scan(step, (before, jnp.zeros_like(before)), (chunk.old[steps:], weights))[0][1]
-
-
-def _slide(layouts: list[Layout], tables: Tables, chunk: _Chunk) -> tuple[list[list[Lanes]], Lanes]:
-    """Each estimator's sums over the windows that end in the chunk, and the last window's sum."""
-    m, steps = len(chunk.old), len(chunk.new)
-    basis, leaving = tables.basis, tables.basis[:steps]
-    if any(isinstance(layout.form, Bridge) for layout in layouts):
-        # One more moment adds up what has left: the partial sum at the window's start.
+def _slide(
+    group: Sequence[Streamable], old: Rows, new: Rows, times: Array
+) -> tuple[list[_Sums], Lanes]:
+    """Each estimator's sums over the batches that end in `new`, and the last window's total."""
+    m, steps, zero = len(old), len(new), jnp.zeros_like(new[0])
+    forms = [each.batching.form for each in group]
+    degree = max(f.degree() for each in group for f in each.polynomials)
+    basis = legvander(np.linspace(-1, 1, m + steps), degree).astype(new.dtype)
+    leaving = basis[:steps]
+    if any(form.needs_partial_sums for form in forms):
+        # One more moment adds up what has left: the partial sum P at the window's start.
         basis = np.pad(basis, ((0, 0), (0, 1)))
         leaving = np.pad(leaving, ((0, 0), (0, 1)), constant_values=-1)
+    ends = [each.batching.is_start(times + 1 - m).astype(new.dtype) for each in group]
+    # A form's Σ g P² is added place by place: P² weighs the sum of g over the batches that hold it.
+    diagonals = [
+        None if (g := form.filters().diagonal) is None else correlate_by_fft(end, behind=g)
+        for form, end in zip(forms, (jnp.pad(end, (0, m)) for end in ends), strict=True)
+    ]
+    by_step = [
+        (
+            [moment_coefficients(f, m, steps).astype(new.dtype) for f in each.polynomials],
+            end,
+            None if diagonal is None else (diagonal[:steps], diagonal[m:]),
+        )
+        for each, end, diagonal in zip(group, ends, diagonals, strict=True)
+    ]
 
-    def terms(moments: Array, mixes: Any, weights: Any) -> list[list[Lanes]]:
-        return [_window_terms(*own, moments) for own in zip(layouts, mixes, weights, strict=True)]
+    def terms(moments: Rows, form: Form, row: PyTree) -> tuple[Lanes, Lanes | None]:
+        (coefficients, end, diagonal), total, before = row, moments[0], moments[-1]
+        sums = [jnp.asarray(sum(c[p] * moments[p] for p in range(len(c)))) for c in coefficients]
+        value, linear = jax.tree.map(end.__mul__, form.of_sliding_sums(sums, total, before))
+        if diagonal is not None:  # for the place that leaves the window, and the one that enters
+            value += diagonal[0] * before**2 + diagonal[1] * (before + total) ** 2
+        return value, linear
 
-    def step(carry: Any, row: Any) -> tuple[Any, None]:
-        moments, sums = carry
-        new, old, entering, leaving, *own = row
-        moments = moments + entering[:, None] * new - leaving[:, None] * old
-        return (moments, jax.tree.map(jnp.add, sums, terms(moments, *own))), None
+    def step(carry: PyTree, new: Lanes, old: Lanes, *row: PyTree) -> PyTree:
+        moments = carry[0] + row[0][:, None] * new - row[1][:, None] * old
+        added = [terms(moments, *own) for own in zip(forms, row[2], strict=True)]
+        return moments, jax.tree.map(jnp.add, carry[1], added)
 
-    moments = _dot(basis[:m].T, chunk.old)
-    own = tables.mixes, [_step_weights(layout, chunk) for layout in layouts]
-    zeros = jax.tree.map(jnp.zeros_like, terms(moments, *jax.tree.map(lambda v: v[0], own)))
-    rows = chunk.new, chunk.old[:steps], basis[m:], leaving, *own
-    (moments, sums), _ = lax.scan(step, (moments, zeros), rows)
-    for layout, own_sums in zip(layouts, sums, strict=True):
-        own_sums[0] += _unmoved_squares(layout, chunk, moments[-1])
+    moments = _dot(basis[:m].T, old)
+    first = zip(forms, jax.tree.map(lambda v: v[0], by_step), strict=True)
+    start = moments, jax.tree.map(jnp.zeros_like, [terms(moments, *own) for own in first])
+    moments, found = _fold(step, start, new, old[:steps], basis[m:], leaving, by_step)
+
+    def unmoved(carry: tuple[Lanes, Lanes], value: Lanes, weight: Array) -> tuple[Lanes, Lanes]:
+        return carry[0] + value, carry[1] + weight * (carry[0] + value) ** 2
+
+    sums = []
+    for end, diagonal, (squares, linear) in zip(ends, diagonals, found, strict=True):
+        if diagonal is not None and steps < m:  # some places neither left nor entered
+            squares += _fold(unmoved, (moments[-1], zero), old[steps:], diagonal[steps:m])[1]
+        sums.append(_Sums(jnp.sum(end), squares, zero if linear is None else linear))
     return sums, moments[0]
 
 
-class _Running(NamedTuple):
-    """One term over the batches so far: their number, its mean, and its squares about that."""
+class _Progress(NamedTuple):
+    """What is kept between chunks. The last two fields are in units of `scale`."""
 
-    count: Any
-    mean: Any
-    squares: Lanes
-
-
-def _join(layout: Layout, running: list[_Running], sums: list[Lanes], chunk: _Chunk) -> Any:
-    """Add a chunk's sums. A filter that feels the mean is merged by Chan's update."""
-    form = layout.form
-    if isinstance(form, Bridge):
-        return [running[0]._replace(squares=running[0].squares + sums[0])]
-    count, plain, joined = jnp.sum(_counted(layout, chunk)), iter(sums[len(form.taps) :]), []
-    for taps, so_far, squares in zip(form.taps, running, sums, strict=False):
-        if not _feels_mean(taps):
-            joined.append(so_far._replace(squares=so_far.squares + squares))
-            continue
-        mean = next(plain) / jnp.maximum(count, 1)
-        gap = mean + float(taps.sum()) * chunk.origin - so_far.mean
-        share = count / jnp.maximum(so_far.count + count, 1)
-        squares = squares - count * mean**2 + so_far.count * share * gap**2
-        joined.append(
-            _Running(so_far.count + count, so_far.mean + share * gap, so_far.squares + squares)
-        )
-    return joined
+    state: PyTree
+    recent: Rows  # the last m values
+    origin: Lanes  # their mean
+    reference: Lanes  # the first value
+    reach: Lanes  # Σ |y − reference|
+    totals: Rows  # Σ (y − reference), over the series and then over each estimator's span
+    sums: list[_Sums]  # about the mean of the span so far
 
 
-def _finish(layout: Layout, running: list[_Running], mean: Lanes, span_mean: Lanes) -> Assessment:
-    form, total = layout.form, running[0].squares
-    if not isinstance(form, Bridge):
-        total = sum(
-            float(weight)
-            * (term.squares + term.count * (term.mean - float(taps.sum()) * span_mean) ** 2)
-            for weight, taps, term in zip(form.weights, form.taps, running, strict=True)
-        )
-    value = float(layout.factor()) * total
-    finite = jnp.isfinite(mean)
-    status = flag_if(~finite, Status.NOT_FINITE) | flag_if(
-        finite & (value == 0), Status.NO_VARIATION
-    )
-    status |= flag_if(finite & ~jnp.isfinite(value), Status.OUT_OF_RANGE)
-    scale = power_of_two(jnp.sqrt(jnp.abs(value)))
-    dof = jnp.full_like(value, layout.dof())
-    return assessed(
-        jnp.where(finite, mean, jnp.nan), scale, status, Estimate(value / scale / scale, dof)
-    )
+def assess_streamed(group: Sequence[Streamable], source: Source) -> list[Assessment]:
+    """What `Estimator._assess` finds in each lane, for estimators of one batch size."""
+    n, m, steps = group[0].batching.n, group[0].m, min(each.steps for each in group)
+    firsts = np.array([0, *(each.batching.first for each in group)], np.int32)[:, None]
 
-
-def assess_while_generating(
-    process: Process, keys: PRNGKeyArray, group: list[Fitted], dtype: Any
-) -> list[Assessment]:
-    """Assess the path of each key with estimators that share a batch size."""
-    layouts, tables = [fitted.layout for fitted in group], tabulate(group, dtype)
-    n, m = layouts[0].n, layouts[0].form.m
-    steps = len(tables.basis) - m
-    firsts = sorted({0, *(layout.first for layout in layouts)})
-    state, noise_keys = process._begin(keys)
-    reference = process._advance(state, noise_keys, 1)[1][0].astype(dtype)
-
-    def advance(carry: Any, first: Array) -> tuple[Any, None]:
-        state, old, origin, totals, running = carry
-        state, values = process._advance(state, noise_keys, steps, first)
-        times = first + jnp.arange(steps)
-        new = values.astype(dtype) - (reference + origin)
+    def advance(past: _Progress, first: Array) -> _Progress:
+        state, values = source.read(past.state, steps, first)
+        values, times = values.astype(source.dtype), first + jnp.arange(steps)
+        reference = jnp.where(first == 0, values[0], past.reference)
+        # Not the first value, which may be a start far from all the rest.
+        origin = jnp.where(first == 0, values[-1], past.origin)
+        recent = jnp.where(first == 0, origin, past.recent)
         if n % steps:
-            new = jnp.where((times < n)[:, None], new, 0)
-        chunk = _Chunk(old, new, times, origin)
-        sums, window = _slide(layouts, tables, chunk)
-        running = [_join(*own, chunk) for own in zip(layouts, running, sums, strict=True)]
-        spans = jnp.stack([(times >= skipped) & (times < n) for skipped in firsts]).astype(dtype)
-        totals += _dot(spans, new) + spans.sum(-1, keepdims=True) * origin
-        # Rounded so that reference + origin is exact, as subtracting it assumes.
-        moved = (reference + (origin + window / m)) - reference
-        old = jnp.concatenate([old[steps:], new]) - (moved - origin)
-        return (state, old, moved, totals, running), None
+            values = jnp.where((times < n)[:, None], values, reference)
+        reach = _fold(lambda reach, row: reach + jnp.abs(row - reference), past.reach, values)
+        scale = power_of_two(reach / n)
+        gain, shrink = 1 / scale, power_of_two(past.reach / n) / scale
+        new, offset = (values - origin) * gain, (origin - reference) * gain
+        added, window = _slide(group, (recent - origin) * gain, new, times)
 
-    zero = jnp.zeros_like(reference)
-    empty = _Running(jnp.zeros((), dtype), zero, zero)
-    running = [
-        [empty] * (1 if isinstance(f.layout.form, Bridge) else len(f.filters)) for f in group
-    ]
-    start = state, jnp.zeros((m, len(zero)), dtype), zero, jnp.stack([zero] * len(firsts)), running
-    (*_, totals, running), _ = lax.scan(advance, start, jnp.arange(0, n, steps))
-    mean = reference + totals[0] / n
+        spans = ((times >= firsts) & (times < n)).astype(source.dtype)
+        totals = past.totals * shrink + _dot(spans, new) + spans.sum(-1, keepdims=True) * offset
+        before, means = (
+            total / jnp.maximum(jnp.minimum(seen, n) - firsts, 1).astype(source.dtype)
+            for total, seen in ((past.totals * shrink, first), (totals, first + steps))
+        )
+        sums = []
+        for i, (each, so_far, more) in enumerate(zip(group, past.sums, added, strict=True), 1):
+            so_far = so_far.changed(each.batching.form, shrink, means[i] - before[i])
+            more = more.changed(each.batching.form, 1.0, means[i] - offset)
+            sums.append(jax.tree.map(jnp.add, so_far, more))
+        recent, origin = jnp.concatenate([recent[steps:], values]), origin + window / m * scale
+        return _Progress(state, recent, origin, reference, reach, totals, sums)
+
+    zero = jnp.zeros(source.lanes, source.dtype)
+    recent, totals = (jnp.tile(zero, (rows, 1)) for rows in (m, len(firsts)))
+    empty = [_Sums(zero[0], zero, zero)] * len(group)
+    start = _Progress(source.state, recent, zero, zero, zero, totals, empty)
+    end = _fold(advance, start, jnp.arange(0, n, steps))
+
+    scale, offset = jnp.where(end.reach == 0, 1, power_of_two(end.reach / n)), end.totals[0] / n
+    finite = jnp.isfinite(offset)
+    status = flag_if(~finite, Status.NOT_FINITE) | flag_if(end.reach == 0, Status.NO_VARIATION)
+    mean = jnp.where(finite, end.reference + scale * offset, jnp.nan)
     return [
-        _finish(layout, own, mean, totals[firsts.index(layout.first)] / layout.span)
-        for layout, own in zip(layouts, running, strict=True)
+        assessed(mean, scale, status, Estimate(float(b.factor()) * sums.squares, b.dof()))
+        for b, sums in zip((each.batching for each in group), end.sums, strict=True)
     ]

@@ -4,20 +4,19 @@ import functools
 import operator
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxout._core import Data, Status, as_floats, is_traced, namespace
+from jaxout._core import AnyArray, Data, Status, as_floats, is_traced, namespace
 from jaxout._estimators.estimator import Assessment, Estimate, Estimator, assessed, check_estimator
 from jaxout._estimators.quadratic.gaussian import white_moments
 from jaxout._estimators.quadratic.matrices import Terms, combined
 from jaxout._numerics import standardize
 
 
-def weighted_total(shares: Any, values: Sequence[Any]) -> Array:
+def weighted_total(shares: AnyArray, values: Sequence[Array]) -> Array:
     """Σ shares · values, in the float type of the values."""
     stack = jnp.stack(values)
     return jnp.sum(jnp.asarray(shares, stack.dtype) * stack)
@@ -36,7 +35,7 @@ class WeightedSum(Estimator):
     """
 
     estimators: tuple[Estimator, ...]
-    weights: tuple[Any, ...]
+    weights: tuple[ArrayLike, ...]
 
     def __init__(self, estimators: Sequence[Estimator], weights: Data = None) -> None:
         if not isinstance(estimators, Sequence) or not estimators:
@@ -60,13 +59,13 @@ class WeightedSum(Estimator):
         for estimator in self.estimators:
             estimator._check(shape)
 
-    def _least_length(self) -> int:
-        return max(estimator._least_length() for estimator in self.estimators)
+    def least_length(self) -> int:
+        return max(estimator.least_length() for estimator in self.estimators)
 
     def _is_fixed_form(self) -> bool:
         return all(estimator._is_fixed_form() for estimator in self.estimators)
 
-    def _shares(self) -> Float[Any, " parts"]:
+    def _shares(self) -> Float[AnyArray, " parts"]:
         return namespace(self.weights).asarray(self.weights)
 
     def _terms(self, n: int) -> Terms:
@@ -88,11 +87,13 @@ class WeightedSum(Estimator):
         forms = [estimator._for_all(stack) for estimator in self.estimators]
         return lambda x: self._joined(len(x), [form(x) for form in forms])
 
-    def _estimate(self, x: Float[Array, " n"]) -> Estimate:
-        return self._joined(len(x), [estimator._estimate(x) for estimator in self.estimators])
+    def estimate_standardized(self, x: Float[Array, " n"]) -> Estimate:
+        return self._joined(
+            len(x), [estimator.estimate_standardized(x) for estimator in self.estimators]
+        )
 
     def _assess(self, y: Float[Array, " n"]) -> Assessment:
-        if len(y) < self._least_length():
+        if len(y) < self.least_length():
             return super()._assess(y)
         # Through `_assess`, because a regenerative part looks at the values as given.
         series, parts = standardize(y), [estimator._assess(y) for estimator in self.estimators]

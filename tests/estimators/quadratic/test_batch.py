@@ -36,8 +36,8 @@ def layouts(draw, longest=200):
 @example("f2", (100, 13, 13), True)
 @example("g2", (150, 2, 1), True)
 @example("means", (150, 31, 2), True)
-def test_estimate_and_dof_equal_the_definition(name, layout, x64):
-    n, m, stride = layout
+def test_estimate_and_dof_equal_the_definition(name, batching, x64):
+    n, m, stride = batching
     y = 5 + ar1(n, seed=n + m)
     with jax.enable_x64(x64):
         result = jo.variance_parameter_interval(y, jo.QuadraticForm(kernel(name), m, stride))
@@ -154,7 +154,7 @@ def test_each_series_can_have_its_own_size(x64):
 def test_asymptotic_variances_of_the_table(name, apart, overlapping):
     m, b = 5_000, 100_000
     for stride, expected in ((None, apart), (1, overlapping)):
-        dof = jo.QuadraticForm(kernel(name), m, stride)._layout(m * b, m).dof()
+        dof = jo.QuadraticForm(kernel(name), m, stride)._batching(m * b, m).dof()
         assert 2 * b / dof == pytest.approx(expected, abs=6e-4)
 
 
