@@ -1,6 +1,8 @@
 """One compiled and one host loop, which draw observations until a rule says stop."""
 
+from jaxout._sequential.compiled_loop import run_compiled
 from jaxout._sequential.derivative import analyze_derivative
-from jaxout._sequential.monitor import CHUNK
-from jaxout._sequential.procedure import Procedure, Target
-from jaxout._sequential.until import run_until
+from jaxout._sequential.host_loop import Reader, run_on_host
+from jaxout._sequential.procedure import CHUNK, Procedure, StoppedInterval, Target
+from jaxout._sequential.rule import Outputs
+from jaxout._sequential.until import check_procedure, run_until

@@ -1,95 +1,97 @@
-"""Running a process inside compiled code."""
+"""The loop for a source that JAX can trace, and a process as such a source."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jaxout._automatic import Analysis
-from jaxout._core import default_float
+from jaxout._core import Interval, default_float
 from jaxout._execution import compiled
-from jaxout._sequential.monitor import CHUNK, Layout, Monitor, Request
+from jaxout._sequential.monitor import Monitor
+from jaxout._sequential.procedure import CHUNK
+from jaxout._sequential.rule import Outputs, Rule
 from jaxout.processes import Process
 
-# A process takes this many steps at a time. Counting in strides keeps long runs within 32 bits.
-STRIDE = 512
-_STRIDES_PER_KEY = 2**32 // STRIDE
+# A process takes this many steps at a time.
+_STRIDE = 512
+# A source: from its state and a stride's number to the next state and outputs, time first.
+Draw: TypeAlias = Callable[[PyTree, Int[Array, ""]], tuple[PyTree, PyTree]]
 
 
 class _Loop(NamedTuple):
-    state: PyTree
+    """Counting in strides keeps long runs within 32 bits."""
+
+    source_state: PyTree
+    rule_state: PyTree
+    findings: PyTree
     strides: Int[Array, ""]
-    goal: Int[Array, ""]
-    states: PyTree
-    result: Analysis
+    next_look: Int[Array, ""]
 
 
-def _advance(process: Process, state: PyTree, key: PRNGKeyArray, stride: Array) -> Any:
-    """One stride of the path that `process.sample` gives. Steps past 2³² get a new key."""
-    epoch = stride // _STRIDES_PER_KEY
-    key = lax.select(epoch == 0, key, jax.random.fold_in(key, epoch))
-    return process._advance(state, key, STRIDE, stride.astype(np.uint32) * np.uint32(STRIDE))
+def with_stable_types(state: PyTree, draw: Draw) -> tuple[PyTree, PyTree]:
+    """The state with the types that drawing gives it, as for a plain 0; and the outputs' shapes."""
+    later, outputs = jax.eval_shape(lambda: draw(state, jnp.int32(0)))
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, later), outputs
 
 
-def _zeros(shapes: PyTree) -> PyTree:
-    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+def run_compiled(
+    draw: Draw, state: PyTree, rule: Rule, stride: int, chunk: int, count_type: type = np.int32
+) -> PyTree[Interval]:
+    """Draw until the rule is content or has had its `max_n`, which `count_type` can hold.
 
+    Each draw gives `stride` observations, and the rule gets up to `chunk` at a time.
+    """
+    state, shapes = with_stable_types(state, draw)
+    floats = [x.dtype for x in jax.tree.leaves(shapes) if x.dtype in (np.float32, np.float64)]
+    dtype = np.result_type(*floats) if floats else default_float()
+    outputs, last = Outputs.of(shapes), -(-rule.max_n // stride)
 
-def settled(process: Process, state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-    """The state with the types that steps give it, as for a plain 0; and the outputs' shapes."""
-    stepped, outputs = jax.eval_shape(lambda: process._advance(state, key, 2))
-    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, stepped), outputs
+    def surplus(strides: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.where(strides == last, jnp.int32(-rule.max_n % stride), 0)
+
+    def look(loop: _Loop) -> _Loop:
+        n = loop.strides.astype(count_type) * stride - surplus(loop.strides).astype(count_type)
+        state, findings, wanted = rule.decide(loop.rule_state, n)
+        goal = jnp.minimum(jnp.ceil(wanted / stride), 2**31 - 128).astype(np.int32)
+        goal = jnp.where(wanted > 0, jnp.clip(goal, loop.strides + 1, last), 0)
+        return loop._replace(rule_state=state, findings=findings, next_look=goal)
+
+    def one_chunk(loop: _Loop) -> _Loop:
+        def one_stride(i: Int[Array, ""], carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+            state, drawn = draw(carry[0], loop.strides + i)
+            y = jnp.concatenate([x.reshape(stride, -1).T for x in jax.tree.leaves(drawn)], 0, dtype)
+            return state, lax.dynamic_update_slice_in_dim(carry[1], y, i * stride, 1)
+
+        more = jnp.minimum(loop.next_look - loop.strides, chunk // stride)
+        empty = jnp.zeros((outputs.size, chunk), dtype)
+        state, y = lax.fori_loop(jnp.int32(0), more, one_stride, (loop.source_state, empty))
+        strides = loop.strides + more
+        observed = rule.observe(loop.rule_state, y, more * stride - surplus(strides))
+        fed = loop._replace(source_state=state, rule_state=observed, strides=strides)
+        return lax.cond(strides == loop.next_look, look, lambda loop: loop, fed)
+
+    first_look = jnp.int32(-(-rule.first_n // stride))
+    loop = _Loop(state, rule.start(outputs, dtype), None, jnp.int32(0), first_look)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, loop).findings)
+    loop = loop._replace(findings=blank)
+    loop = lax.while_loop(lambda loop: loop.strides < loop.next_look, one_chunk, loop)
+    return outputs.results(rule.report(loop.findings, interrupted=False))
 
 
 @compiled
-def run_process(process: Process, key: PRNGKeyArray, request: Request) -> PyTree[Analysis]:
-    """Step the process until the procedure is content with every output, or to `max_n`."""
-    state, key = process._begin(key)
-    state, outputs = settled(process, state, key)
-    floats = [
-        leaf.dtype for leaf in jax.tree.leaves(outputs) if leaf.dtype in (np.float32, np.float64)
-    ]
-    dtype = np.result_type(*floats) if floats else default_float()
-    layout = Layout.of(outputs)
-    monitor = Monitor.start(request, layout, dtype)
+def run_process(process: Process, key: PRNGKeyArray, monitor: Monitor) -> PyTree[Interval]:
+    """Follow the path that `process.sample` gives."""
+    start, noise_key = process._begin(key)
+
+    def draw(state: PyTree, stride: Int[Array, ""]) -> tuple[PyTree, PyTree]:
+        epoch = stride // (2**32 // _STRIDE)  # steps are numbered in 32 bits, then get a new key
+        key = lax.select(epoch == 0, noise_key, jax.random.fold_in(noise_key, epoch))
+        return process._advance(state, key, _STRIDE, stride.astype(np.uint32) * np.uint32(_STRIDE))
+
     wide = np.int64 if default_float() == np.float64 else np.float32
-    count_type = np.dtype(np.int32 if request.max_n < 2**31 - 2**22 else wide)
-    last = -(-request.max_n // STRIDE)
-
-    def draw(
-        state: PyTree, first: Array, strides: Array
-    ) -> tuple[PyTree, Float[Array, "outputs chunk"]]:
-        def one_stride(i: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            state, outputs = _advance(process, carry[0], key, first + i)
-            rows = [leaf.reshape(STRIDE, -1).T.astype(dtype) for leaf in jax.tree.leaves(outputs)]
-            return state, lax.dynamic_update_slice_in_dim(
-                carry[1], jnp.concatenate(rows), i * STRIDE, 1
-            )
-
-        chunk = jnp.zeros((len(monitor.targets.relative), CHUNK), dtype)
-        return lax.fori_loop(jnp.int32(0), strides, one_stride, (state, chunk))
-
-    def decide(loop: _Loop) -> _Loop:
-        decided, result, wanted = monitor.at(loop.states).decide(count_type)
-        goal = jnp.minimum(jnp.ceil(wanted / STRIDE), 2**31 - 128).astype(np.int32)
-        goal = jnp.where(wanted > 0, jnp.minimum(jnp.maximum(goal, loop.strides + 1), last), 0)
-        return loop._replace(goal=goal, states=decided.states, result=result)
-
-    def one_chunk(loop: _Loop) -> _Loop:
-        strides = jnp.minimum(loop.goal - loop.strides, CHUNK // STRIDE)
-        state, chunk = draw(loop.state, loop.strides, strides)
-        taken = loop.strides + strides
-        surplus = jnp.where(taken == last, np.int32(last * STRIDE - request.max_n), 0)
-        states = monitor.at(loop.states).observe(chunk, strides * STRIDE - surplus).states
-        loop = loop._replace(state=state, strides=taken, states=states)
-        return lax.cond(taken == loop.goal, decide, lambda loop: loop, loop)
-
-    blank = _zeros(jax.eval_shape(lambda: monitor.decide(count_type)[1]))
-    loop = _Loop(
-        state, jnp.int32(0), jnp.int32(-(-request.first_n // STRIDE)), monitor.states, blank
-    )
-    loop = lax.while_loop(lambda loop: loop.strides < loop.goal, one_chunk, loop)
-    return layout.results(loop.result)
+    count_type = np.int32 if monitor.max_n < 2**31 - 2**22 else wide
+    return run_compiled(draw, start, monitor, _STRIDE, CHUNK, count_type)

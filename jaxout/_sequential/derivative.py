@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,9 +20,9 @@ from jaxout._core import (
     default_float,
     warn_if_flagged,
 )
-from jaxout._sequential.compiled_loop import run_process, settled
-from jaxout._sequential.monitor import Request
-from jaxout._sequential.procedure import Automatic
+from jaxout._sequential.compiled_loop import run_process, with_stable_types
+from jaxout._sequential.monitor import Monitor
+from jaxout._sequential.procedure import Automatic, Target
 from jaxout.processes import Process, check_process
 
 
@@ -60,20 +59,19 @@ def analyze_derivative(
     if isinstance(make_process, Process):
         raise TypeError("make_process must be a function from parameters to a process or jo.Model.")
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, default_float()), parameters)
-    n, confidence = check_count("n", n), check_probability("confidence", confidence)
-    request = Request(Automatic(), np.zeros(()), np.zeros(()), confidence, min_n=n, max_n=n)
-    result = jax.tree.map(
-        _without_budget,
-        run_process(_Derivative(make_process, parameters), check_key(key), request),
-        is_leaf=lambda node: isinstance(node, Analysis),
+    process = _Derivative(
+        make_process=as_pytree("make_process", make_process), parameters=parameters
     )
-    warn_if_flagged(result)
-    return result
+    n, confidence = check_count("n", n), check_probability("confidence", confidence)
+    monitor = Monitor(Automatic(), Target(*np.zeros(2)), confidence, min_n=n, max_n=n)
+    results = run_process(process, check_key(key), monitor)
 
+    def without_budget(result: Analysis) -> Analysis:  # a fixed length has no target to miss
+        return dataclasses.replace(result, status=result.status & ~np.int32(Status.BUDGET_SPENT))
 
-def _without_budget(result: Analysis) -> Analysis:
-    """A run of fixed length has no target to miss."""
-    return dataclasses.replace(result, status=result.status & ~np.int32(Status.BUDGET_SPENT))
+    results = jax.tree.map(without_budget, results, is_leaf=lambda x: isinstance(x, Analysis))
+    warn_if_flagged(results)
+    return results
 
 
 class _Derivative(Process):
@@ -81,25 +79,23 @@ class _Derivative(Process):
 
     make_process: Callable[[PyTree], Process]
     parameters: PyTree
-    mean: Any
-    variance_parameter: Any
+    mean: None = None
+    variance_parameter: None = None
 
-    def __init__(self, make_process: Callable[[PyTree], Process], parameters: PyTree) -> None:
-        self.make_process, self.parameters = as_pytree("make_process", make_process), parameters
-        self.mean = self.variance_parameter = None
-
-    def _carried(self, function: Callable[..., Any], value: PyTree, slopes: PyTree) -> Any:
+    def _with_slopes(
+        self, function: Callable[..., PyTree], value: PyTree, slopes: PyTree
+    ) -> PyTree:
         """`function(process, value)` and its derivatives, one parameter to a row."""
         flat, unravel = ravel_pytree(self.parameters)
         moving, fixed = eqx.partition(value, eqx.is_inexact_array)
 
-        def split(flat: Float[Array, " parameters"], moving: PyTree) -> Any:
+        def split(flat: Float[Array, " parameters"], moving: PyTree) -> PyTree:
             process = check_process(self.make_process(unravel(flat)))
             return eqx.partition(
                 function(process, eqx.combine(moving, fixed)), eqx.is_inexact_array
             )
 
-        def along(direction: Array, slope: PyTree) -> Any:
+        def along(direction: Array, slope: PyTree) -> PyTree:
             return jax.jvp(split, (flat, moving), (direction, slope), has_aux=True)
 
         directions = jnp.eye(len(flat), dtype=flat.dtype)
@@ -107,12 +103,13 @@ class _Derivative(Process):
         return eqx.combine(floats, rest), slopes
 
     def init(self, key: PRNGKeyArray) -> PyTree:
-        return self._carried(
-            lambda process, _: settled(process, process.init(key), key)[0], None, None
-        )
+        def initial(process: Process, _: None) -> PyTree:
+            return with_stable_types(process.init(key), lambda x, _: process._advance(x, key, 2))[0]
+
+        return self._with_slopes(initial, None, None)
 
     def noise(self, key: PRNGKeyArray, steps: Array) -> PyTree:
-        noise, slopes = self._carried(lambda process, _: process.noise(key, steps), None, None)
+        noise, slopes = self._with_slopes(lambda process, _: process.noise(key, steps), None, None)
         return noise, jax.tree.map(lambda slope: jnp.swapaxes(slope, 0, 1), slopes)
 
     def step(self, state: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
@@ -120,7 +117,7 @@ class _Derivative(Process):
             state, outputs = process.step(*inputs)
             return state, jax.tree.map(lambda output: jnp.asarray(output) * 1.0, outputs)
 
-        (new, _), (slopes, outputs) = self._carried(stepped, *zip(state, noise, strict=True))
+        (new, _), (slopes, outputs) = self._with_slopes(stepped, *zip(state, noise, strict=True))
         return (new, slopes), jax.tree.map(self._by_parameter, outputs)
 
     def _by_parameter(self, slopes: Float[Array, "parameters *output"]) -> PyTree:

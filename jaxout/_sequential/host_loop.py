@@ -1,138 +1,134 @@
-"""Running a plain Python source of observations, from the host."""
+"""The loop for a plain Python source, with a progress line and a result at Ctrl-C."""
 
-import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
-from jaxout._automatic import Analysis
-from jaxout._core import Progress, Status, as_floats, is_frame, precision_for, precision_so_far
-from jaxout._execution import compiled
-from jaxout._sequential.monitor import CHUNK, Layout, Monitor, Request
+from jaxout._core import (
+    Data,
+    Interval,
+    Progress,
+    as_floats,
+    is_frame,
+    precision_for,
+    precision_so_far,
+)
+from jaxout._sequential.procedure import CHUNK
+from jaxout._sequential.rule import Outputs, Rule
 
-_start = compiled(Monitor.start)
-_observe = compiled(Monitor.observe)
-_decide = compiled(Monitor.decide)
+
+class Reader:
+    """A function of k or an iterator. What is fetched stays `unread` until the rule has had it."""
+
+    unit, chunk = "observations", CHUNK
+
+    def __init__(self, source: Callable[[int], Data] | Iterable[Data]) -> None:
+        self._source = source if callable(source) else map(_copied, source)
+        self.unread: Data = []
+
+    def fetch(self, k: int) -> None:
+        block = self._source(k) if callable(self._source) else itertools.islice(self._source, k)
+        if isinstance(block, Iterator):
+            self.unread.extend(block)  # which keeps what came before an interrupt
+        else:
+            self.unread = block
+
+    def columns(self) -> PyTree[np.ndarray]:
+        """What is unread, as arrays with time first. A list holds an entry for each observation."""
+        block: Data = self.unread
+        if is_frame(block):
+            block = {str(name): block[name] for name in block.columns}
+        if isinstance(block, tuple) and all(np.ndim(entry) == 0 for entry in block):
+            block = list(block)
+        if _is_list(block) and block and isinstance(block[0], dict | tuple):
+            block = jax.tree.map(lambda *values: list(values), *block, is_leaf=_is_list)
+        columns = jax.tree.map(
+            lambda x: np.asarray(as_floats("The source's output", x)), block, is_leaf=_is_list
+        )
+        leaves = jax.tree.leaves(columns)
+        if any(leaf.ndim == 0 for leaf in leaves) or len({len(leaf) for leaf in leaves}) > 1:
+            raise ValueError(
+                "source(k) must return the next k observations: a list, an array with time first, "
+                "or a dict of those, all equally long. To give one at a time, pass an iterator."
+            )
+        return columns
 
 
-def _is_series(node: Any) -> bool:
+def _is_list(node: object) -> bool:
     return isinstance(node, list)
 
 
-def _columns(block: Any) -> PyTree[np.ndarray]:
-    """The next observations as arrays with time first. A list holds one entry for each."""
-    if is_frame(block):
-        block = {str(name): block[name] for name in block.columns}
-    if isinstance(block, Iterator):
-        block = list(block)
-    if isinstance(block, tuple) and all(np.ndim(entry) == 0 for entry in block):
-        block = list(block)
-    if _is_series(block) and block and isinstance(block[0], dict | tuple):
-        block = jax.tree.map(lambda *values: list(values), *block, is_leaf=_is_series)
-    columns = jax.tree.map(
-        lambda values: np.asarray(as_floats("The source's output", values), np.float64),
-        block,
-        is_leaf=_is_series,
-    )
-    leaves = jax.tree.leaves(columns)
-    if any(leaf.ndim == 0 for leaf in leaves) or len({len(leaf) for leaf in leaves}) > 1:
-        raise ValueError(
-            "source(k) must return the next k observations: a list, an array with time first, or "
-            "a dict of those, all equally long. To give one at a time, pass an iterator."
-        )
-    return columns
-
-
-class _Reader:
-    """Blocks from a function of k or from an iterator, with none lost to an interrupt."""
-
-    def __init__(self, source: Callable[[int], Any] | Iterable[Any]) -> None:
-        self._function = source if callable(source) else None
-        self._iterator = iter(() if callable(source) else source)
-        self.unread: Any = []
-
-    def fetch(self, k: int) -> None:
-        if self._function is not None:
-            self.unread = self._function(k)
-            return
-        for observation in itertools.islice(self._iterator, k):
-            # A model may yield one dict or array again and again, changed in place.
-            plain = isinstance(observation, float | int)
-            self.unread.append(observation if plain else jax.tree.map(np.array, observation))
+def _copied(observation: Data) -> Data:
+    """A model may yield one dict or array again and again, changed in place."""
+    plain = isinstance(observation, float | int)
+    return observation if plain else jax.tree.map(np.array, observation)
 
 
 class _Session:
-    """The observations so far. Each change is one assignment, so an interrupt finds it whole."""
+    """The run so far. Each change is one assignment, so an interrupt finds it whole."""
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.layout = Layout.of(np.empty(0))
-        self.fed: tuple[Monitor | None, int] = (None, 0)
+    def __init__(self, reader: Reader, rule: Rule) -> None:
+        self.reader, self.rule = reader, rule
+        self.outputs, self.n = Outputs.of(np.empty(0)), 0
+        self.state = self.findings = None
 
-    @property
-    def n(self) -> int:
-        return self.fed[1]
+    def _state(self) -> PyTree:
+        return self.state if self.n else self.rule.start(self.outputs, np.dtype(np.float64))
 
-    def _monitor(self) -> Monitor:
-        return self.fed[0] or _start(self.request, self.layout, np.dtype(np.float64))
-
-    def feed(self, reader: _Reader) -> int:
+    def feed(self) -> int:
         """Pass on what the reader holds, and say how much that was."""
-        block, reader.unread = reader.unread, []
-        columns = _columns(block)
-        leaves = jax.tree.leaves(columns)
-        count = min(len(leaves[0]), self.request.max_n - self.n) if leaves else 0
+        leaves = jax.tree.leaves(columns := self.reader.columns())
+        count = min(len(leaves[0]), int(self.rule.max_n) - self.n) if leaves else 0
         if count == 0:
             return 0
-        layout = Layout.of(columns)
-        if self.n and layout != self.layout:
-            raise ValueError(f"The source's outputs changed from {self.layout} to {layout}.")
-        self.layout = layout
-        rows = np.concatenate([leaf[:count].reshape(count, -1) for leaf in leaves], axis=1).T
+        if (now := Outputs.of(columns)) != self.outputs and self.n:
+            raise ValueError(
+                f"The shapes of the source's outputs changed from {self.outputs} to {now}."
+            )
+        self.outputs, width = now, self.reader.chunk
+        rows = np.zeros((now.size, count + -count % width))
+        rows[:, :count] = np.hstack([leaf[:count].reshape(count, -1) for leaf in leaves]).T
         with precision_for(np.float64):
-            monitor = self._monitor()
-            for start in range(0, count, CHUNK):
-                part = rows[:, start : start + CHUNK]
-                monitor = _observe(monitor, _whole_chunk(part), np.int32(part.shape[1]))
-        self.fed = monitor, self.n + count
+            state = self._state()
+            for start in range(0, count, width):
+                filled = np.int32(min(count - start, width))
+                state = self.rule.observe(state, rows[:, start : start + width], filled)
+        self.state, self.n, self.reader.unread = state, self.n + count, []
         return count
 
-    def decide(self) -> tuple[Analysis, int]:
-        """The result so far, and the observations wanted in all."""
+    def look(self) -> int:
+        """Let the rule decide, and say how many observations it wants in all: zero to stop."""
         with precision_for(np.float64):
-            monitor, result, wanted = _decide(self._monitor(), np.dtype(np.int64))
-        self.fed = monitor, self.n
-        wanted = min(float(wanted), self.request.max_n)
-        return jax.tree.map(np.array, result), max(math.ceil(wanted), self.n + 1) if wanted else 0
+            self.state, self.findings, wanted = self.rule.decide(self._state(), np.int64(self.n))
+        wanted = min(float(wanted), int(self.rule.max_n))
+        return max(math.ceil(wanted), self.n + 1) if wanted > 0 else 0
+
+    def result(self, interrupted: bool = False) -> Interval:
+        with precision_for(np.float64):
+            return jax.tree.map(np.array, self.rule.report(self.findings, interrupted))
+
+    def progress_line(self) -> str:
+        result = None if self.findings is None else self.result()
+        return precision_so_far(self.n, self.reader.unit, result)
 
 
-def _whole_chunk(part: Float[np.ndarray, "outputs n"]) -> Float[np.ndarray, "outputs chunk"]:
-    return np.pad(part, [(0, 0), (0, CHUNK - part.shape[1])])
-
-
-def run_python(source: Any, request: Request, progress: bool | None) -> PyTree[Analysis]:
-    """Read the source until the procedure is content, the budget or source ends, or Ctrl-C."""
-    reader, session, goal = _Reader(source), _Session(request), request.first_n
-    result: Any = None
+def run_on_host(reader: Reader, rule: Rule, progress: bool | None) -> PyTree[Interval]:
+    """Read until the rule is content, the budget or the source ends, or Ctrl-C."""
+    session, goal, interrupted = _Session(reader, rule), int(rule.first_n), False
     with Progress(progress) as display:
         try:
-            while True:
-                reader.fetch(min(goal - session.n, CHUNK))
-                ended = session.feed(reader) == 0 or session.n == request.max_n
+            while goal:
+                reader.fetch(min(goal - session.n, reader.chunk))
+                ended = session.feed() == 0 or session.n == rule.max_n
                 if ended or session.n >= goal:
-                    result, goal = session.decide()
-                display.show(functools.partial(precision_so_far, session.n, "observations", result))
-                if ended or goal == 0:
-                    break
+                    goal = session.look() * (not ended)
+                display.show(session.progress_line)
         except KeyboardInterrupt:
-            session.feed(reader)
-            result, _ = session.decide()
-            status = result.status & ~np.int32(Status.BUDGET_SPENT) | np.int32(Status.INTERRUPTED)
-            result = dataclasses.replace(result, status=status)
-    return jax.tree.map(lambda field: field[()], session.layout.results(result))
+            session.feed()
+            session.look()
+            interrupted = True
+    return session.outputs.results(session.result(interrupted))

@@ -1,116 +1,98 @@
-"""One procedure applied to every scalar of a pytree of outputs."""
+"""The rule of `run_until`: one procedure, applied to every scalar output."""
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Real
 
-from jaxout._automatic import Analysis
-from jaxout._core import Status, flag_if
-from jaxout._sequential.procedure import Procedure, Target
-
-# Observations reach a procedure in chunks of at most this many.
-CHUNK = 8192
+from jaxout._core import Interval, Status, flag_if
+from jaxout._execution import compiled
+from jaxout._sequential.procedure import Procedure, StoppedInterval, Target
+from jaxout._sequential.rule import Outputs
 
 
-class Request(eqx.Module):
-    """What `run_until` was asked for, apart from the source."""
+class Monitor(NamedTuple):
+    """A `Rule`. Its state is the procedure's state and the target of each output, stacked."""
 
     procedure: Procedure
-    half_width: PyTree
-    relative: PyTree
-    confidence: float = eqx.field(static=True)
-    min_n: int = eqx.field(static=True)
-    max_n: int = eqx.field(static=True)
+    target: Target  # each bound is one number, or a pytree like the outputs
+    confidence: float
+    min_n: int
+    max_n: int
 
     @property
     def first_n(self) -> int:
-        return min(max(self.min_n, self.procedure.first_n), self.max_n)
+        return min(max(self.min_n, self.procedure.first_n, 1), self.max_n)
+
+    @compiled
+    def start(self, outputs: Outputs, dtype: np.dtype) -> PyTree:
+        pairs = self.target._asdict().items()
+        targets = Target(*(_for_each(outputs, name, bound, dtype) for name, bound in pairs))
+        return jax.vmap(lambda _: self.procedure.start(dtype, self.max_n))(targets), targets
+
+    def observe(
+        self, state: PyTree, y: Float[ArrayLike, "outputs chunk"], count: Int[ArrayLike, ""]
+    ) -> PyTree:
+        return _observe(self.procedure, state[0], y, count), state[1]
+
+    def decide(self, state: PyTree, n: Real[ArrayLike, ""]) -> tuple[PyTree, Interval, Array]:
+        states, result, wanted = _decide(self.procedure, *state, self.confidence, n)
+        return (states, state[1]), result, wanted
+
+    def report(self, result: Interval, interrupted: bool) -> Interval:
+        if not interrupted:
+            return result
+        status = result.status & ~np.int32(Status.BUDGET_SPENT) | np.int32(Status.INTERRUPTED)
+        return replace(result, status=status)
 
 
-class Layout(NamedTuple):
-    """The structure and shapes of the outputs, which a monitor sees as one vector."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    @classmethod
-    def of(cls, stacked: PyTree) -> "Layout":
-        """The layout of outputs that are stacked with time first."""
-        leaves, structure = jax.tree.flatten(stacked)
-        if not sum(math.prod(leaf.shape[1:]) for leaf in leaves):
-            raise ValueError("The source has no output to analyse.")
-        return cls(structure, tuple(tuple(leaf.shape[1:]) for leaf in leaves))
-
-    def vector(self, name: str, bounds: PyTree, dtype: Any) -> Float[Array, " outputs"]:
-        """An entry for each output, from one number or from a pytree like the outputs."""
-        alike = jax.tree.structure(bounds) == self.structure
-        each = jax.tree.leaves(bounds) if alike else [bounds] * len(self.shapes)
-        try:
-            pairs = zip(each, self.shapes, strict=True)
-            parts = [jnp.broadcast_to(jnp.asarray(bound, dtype), shape) for bound, shape in pairs]
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name} must be one number, or a pytree like the outputs: {self.structure}."
-            ) from None
-        return jnp.concatenate([part.ravel() for part in parts])
-
-    def results(self, result: Analysis) -> PyTree[Analysis]:
-        """A result for each leaf of the outputs."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        return self.structure.unflatten(
-            jax.tree.map(lambda x, at=slice(a, b), shape=shape: x[at].reshape(shape), result)
-            for a, b, shape in zip([0, *ends], ends, self.shapes, strict=False)
-        )
+def _for_each(outputs: Outputs, name: str, bounds: PyTree, dtype: np.dtype) -> Array:
+    """A bound for each output."""
+    alike = jax.tree.structure(bounds) == outputs.structure
+    each = jax.tree.leaves(bounds) if alike else [bounds] * len(outputs.shapes)
+    try:
+        pairs = zip(each, outputs.shapes, strict=True)
+        parts = [jnp.broadcast_to(jnp.asarray(bound, dtype), shape) for bound, shape in pairs]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be one number, or a pytree like the outputs: {outputs.structure}."
+        ) from None
+    return jnp.concatenate([part.ravel() for part in parts])
 
 
-class Monitor(eqx.Module):
-    """A procedure with its state and target for each output, along a leading axis."""
+def _map_outputs(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    # Without vmap, a procedure's branches stay branches.
+    one = function(*jax.tree.map(lambda x: x[0], stacks))
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], one)
 
-    procedure: Procedure
-    states: PyTree
-    targets: Target
-    confidence: float = eqx.field(static=True)
 
-    @classmethod
-    def start(cls, request: Request, layout: Layout, dtype: Any) -> "Monitor":
-        """The monitor before any observation."""
-        targets = Target(
-            *(layout.vector(name, getattr(request, name), dtype) for name in Target._fields)
-        )
-        states = jax.vmap(lambda _: request.procedure.start(dtype, request.max_n))(targets)
-        return cls(request.procedure, states, targets, request.confidence)
+# These two take no budget, so that a Python source with a new one does not compile them again.
+@compiled
+def _observe(procedure: Procedure, states: PyTree, y: Array, count: Int[Array, ""]) -> PyTree:
+    return _map_outputs(lambda state, row: procedure.observe(state, row, count), states, y)
 
-    def at(self, states: PyTree) -> "Monitor":
-        """The same monitor with other states."""
-        return dataclasses.replace(self, states=states)
 
-    def _each(self, function: Any, *stacks: PyTree) -> Any:
-        if len(self.targets.relative) > 1:
-            return jax.vmap(function)(*stacks)
-        # Without vmap, a procedure's branches stay branches.
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
+@compiled
+def _decide(
+    procedure: Procedure, states: PyTree, targets: Target, confidence: float, n: Real[Array, ""]
+) -> tuple[PyTree, Interval, Real[Array, ""]]:
+    def decide(state: PyTree, target: Target) -> tuple[PyTree, Interval, Array]:
+        state, result, wanted = procedure.decide(state, target, confidence, n.dtype)
+        if not isinstance(result, Interval):
+            raise TypeError(
+                f"{type(procedure).__name__}.decide must return its state, a jo.Interval and the "
+                f"observations wanted; got a {type(result).__name__} for the interval."
+            )
+        if not hasattr(result, "n"):
+            result = StoppedInterval(*(getattr(result, f.name) for f in fields(Interval)), n=n)
+        status = result.status | flag_if(wanted != 0, Status.BUDGET_SPENT)
+        return state, replace(result, status=status), jnp.where(wanted > 0, wanted, 0)
 
-    def observe(self, y: Float[ArrayLike, "outputs chunk"], count: Int[ArrayLike, ""]) -> "Monitor":
-        """Take in the first `count` columns."""
-        observe = self.procedure.observe
-        states = self._each(
-            lambda state, row: observe(state, row, jnp.asarray(count)), self.states, y
-        )
-        return self.at(states)
-
-    def decide(self, count_type: Any) -> tuple["Monitor", Analysis, Float[Array, ""]]:
-        """The result if the run ended here, and the observations wanted in all: zero to stop."""
-        states, result, wanted = self._each(
-            lambda state, target: self.procedure.decide(state, target, self.confidence, count_type),
-            self.states,
-            self.targets,
-        )
-        status = result.status | flag_if(wanted > 0, Status.BUDGET_SPENT)
-        result = dataclasses.replace(result, status=status)
-        return self.at(states), result, jnp.max(wanted)
+    states, result, wanted = _map_outputs(decide, states, targets)
+    return states, result, jnp.max(wanted)

@@ -2,60 +2,78 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Real
 
 from jaxout._automatic import Analysis, Stream, absorb, apply_rule, empty_stream, run_of_stream
-from jaxout._core import Status
+from jaxout._core import Interval, Status
+
+# Observations reach a procedure in chunks of at most this many.
+CHUNK = 8192
 
 
 class Target(NamedTuple):
     """The half-width asked for. Either bound will do; zero stands for one not given."""
 
-    half_width: Float[Array, ""]
-    relative: Float[Array, ""]
+    half_width: Float[ArrayLike, ""]
+    relative: Float[ArrayLike, ""]
 
-    def allowed(self, estimate: Float[Array, ""]) -> Float[Array, ""]:
+    def allowed(self, estimate: Float[Array, "*outputs"]) -> Float[Array, "*outputs"]:
         """The largest half-width that meets the target; infinite if there is none."""
-        bound = jnp.maximum(self.half_width, self.relative * jnp.abs(estimate))
-        return jnp.where((self.half_width > 0) | (self.relative > 0), bound, jnp.inf)
+        bound = jnp.maximum(self.half_width, jnp.abs(estimate) * self.relative)
+        return jnp.where(jnp.maximum(*self) > 0, bound, jnp.inf)
+
+
+class StoppedInterval(Interval):
+    """An `Interval` with the number `n` of observations at which the run stopped."""
+
+    n: Real[Array, "*series"]
+    _unit: ClassVar[str] = "observations"
+
+    def _report(self) -> str:
+        return f"{super()._report()} from {int(self.n):,} {self._unit}"
+
+    __repr__ = Interval.__repr__
 
 
 class Procedure(eqx.Module):
-    """A rule for when one scalar output has run long enough. All its methods are traced.
+    """A rule for when one scalar output has run long enough. Subclass it to add your own.
 
-    The driver feeds it every observation, and asks it to decide when it has had those that it
-    wanted, perhaps a few more, and once at the end. With several outputs it may be fed and asked
+    JAX traces the three methods, so the state is a pytree of arrays that keep their shapes and
+    types. A run feeds the rule every observation, and asks it to decide when it has had those that
+    it wanted, perhaps a few more, and at the end. With several outputs it may be fed and asked
     again after it is content.
     """
 
     @property
-    @abc.abstractmethod
     def first_n(self) -> int:
         """The observations wanted before the first decision."""
+        return 1024
 
     @abc.abstractmethod
-    def start(self, dtype: Any, max_n: int) -> PyTree:
+    def start(self, dtype: np.dtype, max_n: int) -> PyTree:
         """The state before any observation, of which there will be `max_n` at most."""
 
     @abc.abstractmethod
     def observe(self, state: PyTree, y: Float[Array, " chunk"], count: Int[Array, ""]) -> PyTree:
-        """Take in the first `count` values of `y`."""
+        """The state after the first `count` values of `y`; the rest of `y` is padding."""
 
     @abc.abstractmethod
     def decide(
-        self, state: PyTree, target: Target, confidence: float, count_type: Any
-    ) -> tuple[PyTree, Analysis, Float[Array, ""]]:
-        """The new state, the result so far, and the total observations wanted: zero to stop.
+        self, state: PyTree, target: Target, confidence: float, count_type: np.dtype
+    ) -> tuple[PyTree, Interval, Real[Array, ""]]:
+        """The new state, the interval so far, and the total observations wanted: zero to stop.
 
-        Counts in the result have `count_type`, which can hold `max_n`.
+        A plain `Interval` gains the count `n`. A subclass with an `n` of its own is returned as
+        it is; `count_type`, which can hold `max_n`, is for such counts.
         """
 
 
-class _Watched(NamedTuple):
+class _State(NamedTuple):
     stream: Stream
     prolonged: Bool[Array, ""]  # whether an earlier look asked for more
 
@@ -63,21 +81,15 @@ class _Watched(NamedTuple):
 class Automatic(Procedure):
     """The rule of `analyze`: stop when the run is not flagged and its interval is narrow enough."""
 
-    @property
-    def first_n(self) -> int:
-        return 1024
+    def start(self, dtype: np.dtype, max_n: int) -> _State:
+        return _State(empty_stream((), dtype), jnp.asarray(False))
 
-    def start(self, dtype: Any, max_n: int) -> _Watched:
-        return _Watched(empty_stream((), dtype), jnp.asarray(False))
-
-    def observe(
-        self, state: _Watched, y: Float[Array, " chunk"], count: Int[Array, ""]
-    ) -> _Watched:
+    def observe(self, state: _State, y: Float[Array, " chunk"], count: Int[Array, ""]) -> _State:
         return state._replace(stream=absorb(state.stream, y, None, count))
 
     def decide(
-        self, state: _Watched, target: Target, confidence: float, count_type: Any
-    ) -> tuple[_Watched, Analysis, Float[Array, ""]]:
+        self, state: _State, target: Target, confidence: float, count_type: np.dtype
+    ) -> tuple[_State, Analysis, Float[Array, ""]]:
         result = apply_rule(run_of_stream(state.stream, count_type), confidence)
         allowed = target.allowed(result.estimate)
         # Stopping at the first narrow interval costs coverage of the order 1/dof.
@@ -86,7 +98,7 @@ class Automatic(Procedure):
         n = result.n.astype(result.estimate.dtype)
         # Each look is a chance to stop by luck, so looks are kept apart. A forecast is rough,
         # so the run does not go far on one.
-        forecast = jnp.nan_to_num(result._required(*target), nan=jnp.inf)
+        forecast = jnp.nan_to_num(result._required(*map(jnp.asarray, target)), nan=jnp.inf)
         wanted = jnp.where(met | hopeless, 0, jnp.clip(forecast, 1.15 * n, 1.6 * n))
         # With no target, a run still stops by luck when its flags happen to clear.
         by_luck = met & (state.prolonged | (allowed < jnp.inf))
@@ -98,7 +110,8 @@ def _allowing_for_luck(result: Analysis, allowed: Float[Array, ""]) -> Analysis:
     """Widen the interval towards its target, since a run tends to stop when it looks too precise.
 
     Chow and Robbins report the target itself. A run that overshot a loose target by far owes
-    little to luck, so the gain is at most 1.5 standard errors of the standard error.
+    little to luck, so the gain is at most 1.5 times 1/√(2 dof), the relative standard error of a
+    standard error.
     """
     # Just inside the target, so that rounding cannot seem to miss it.
     room = 0.999 * allowed / result.half_width - 1

@@ -1,14 +1,14 @@
 """Running a model for as long as a precision demands."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxout._automatic import Analysis
 from jaxout._core import (
+    Data,
     check_count,
     check_key,
     check_probability,
@@ -17,9 +17,9 @@ from jaxout._core import (
     warn_if_flagged,
 )
 from jaxout._sequential.compiled_loop import run_process
-from jaxout._sequential.host_loop import run_python
-from jaxout._sequential.monitor import Request
-from jaxout._sequential.procedure import Automatic, Procedure
+from jaxout._sequential.host_loop import Reader, run_on_host
+from jaxout._sequential.monitor import Monitor
+from jaxout._sequential.procedure import Automatic, Procedure, Target
 from jaxout.processes import Process
 
 # Beyond this, block sizes would not fit 32 bits.
@@ -27,7 +27,7 @@ _MOST_OBSERVATIONS = 10**12
 
 
 def run_until(
-    source: Any,
+    source: Process | Callable[[int], Data] | Iterable[Data],
     *,
     key: PRNGKeyArray | None = None,
     half_width: PyTree | None = None,
@@ -56,7 +56,7 @@ def run_until(
         min_n: Take at least this many observations, for a model with a slow or rare effect
             that a short run cannot reveal.
         max_n: The most observations to take.
-        procedure: Another stopping rule, from `jo.procedures`.
+        procedure: Another stopping rule, from `jo.procedures` or your own `Procedure`.
         progress: Whether a Python source shows its progress on standard error. By default it
             does on a terminal or in a notebook.
 
@@ -65,36 +65,35 @@ def run_until(
     >>> bool(result.ok), bool(result.half_width <= 0.05 * result.estimate)
     (True, True)
     """
-    request = _request(procedure, half_width, relative, confidence, min_n, max_n)
+    min_n, max_n = check_count("min_n", min_n, minimum=0), check_count("max_n", max_n)
+    if not min_n <= max_n <= _MOST_OBSERVATIONS:
+        raise ValueError(f"max_n must lie between min_n={min_n:,} and 10**12, got {max_n:,}.")
+    target = Target(_bounds("half_width", half_width), _bounds("relative", relative))
+    confidence = check_probability("confidence", confidence)
+    monitor = Monitor(check_procedure(procedure), target, confidence, min_n, max_n)
     if isinstance(source, Process):
-        result = run_process(source, check_key(key), request)
+        result = run_process(source, check_key(key), monitor)
     else:
         _check_python_source(source, key)
-        result = run_python(source, request, progress)
+        result = run_on_host(Reader(source), monitor, progress)
     warn_if_flagged(result)
     return result
 
 
-def _request(
-    procedure: Any, half_width: Any, relative: Any, confidence: Any, min_n: Any, max_n: Any
-) -> Request:
-    procedure = Automatic() if procedure is None else procedure
-    if not isinstance(procedure, Procedure):
+def check_procedure(procedure: object) -> Procedure:
+    """The procedure given, or the library's own for None."""
+    if not isinstance(procedure, Procedure | None):
         raise TypeError(
-            "procedure must come from jo.procedures, such as jo.procedures.Skart(), with its "
-            f"parentheses; got {procedure!r}."
+            "procedure must be None or a jo.procedures.Procedure, such as jo.procedures.Skart(), "
+            f"with its parentheses; got {procedure!r}."
         )
-    min_n, max_n = check_count("min_n", min_n, minimum=0), check_count("max_n", max_n)
-    if not min_n <= max_n <= _MOST_OBSERVATIONS:
-        raise ValueError(f"max_n must lie between min_n={min_n:,} and 10**12, got {max_n:,}.")
-    bounds = _bounds("half_width", half_width), _bounds("relative", relative)
-    return Request(procedure, *bounds, check_probability("confidence", confidence), min_n, max_n)
+    return Automatic() if procedure is None else procedure
 
 
-def _bounds(name: str, value: Any) -> PyTree:
+def _bounds(name: str, value: PyTree) -> PyTree:
     """Targets as arrays, so that a new value compiles nothing; zero for none."""
 
-    def bound(leaf: Any) -> Any:
+    def bound(leaf: ArrayLike | None) -> ArrayLike:
         if leaf is None or is_traced(leaf):
             return np.zeros(()) if leaf is None else leaf
         array = np.asarray(leaf)
@@ -105,7 +104,7 @@ def _bounds(name: str, value: Any) -> PyTree:
     return jax.tree.map(bound, value, is_leaf=lambda leaf: leaf is None)
 
 
-def _check_python_source(source: Any, key: Any) -> None:
+def _check_python_source(source: object, key: object) -> None:
     if isinstance(source, str | type) or not (callable(source) or isinstance(source, Iterable)):
         raise TypeError(
             "source must be a process, a jo.Model, a function that returns the next k "

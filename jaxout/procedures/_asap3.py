@@ -1,28 +1,31 @@
 """ASAP3: batch means that are jointly normal, with an AR(1) model of their correlation."""
 
 import math
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxout._numerics import normal_quantile, sample_of
-from jaxout.procedures._means import Error, ForMean, growing_batches
-from jaxout.procedures._staged import PASSED, Plan, choose
+from jaxout.procedures._means import MeanProcedure
+from jaxout.procedures._published import PASSED, Batching, Margin, choose
+from jaxout.procedures._record import Number
 from jaxout.procedures._statistics import fading_level, lag_one
-from jaxout.procedures._sums import Path, Sums
+from jaxout.procedures._sums import Sums
 from jaxout.warmup import shapiro_wilk
 
 _BATCHES, _GROUP = 256, 4
 _NORMALITY, _CORRELATION = range(2)
 # The arcsine of a correlation from k values has a standard error near 1/√k.
 _MOST_CORRELATION = math.sin(math.asin(0.8) - normal_quantile(0.99) / math.sqrt(_BATCHES - _GROUP))
-_WIDTH = 1600
+_WIDTH = 1600  # of the array of batch means; `_batches` gives fewer
 
 
-class ASAP3(ForMean):
+def _plan(stage: Number, m: Number, failures: Number) -> Batching:
+    return Batching(stage, m, _BATCHES - _GROUP, _GROUP * m, failures)
+
+
+class ASAP3(MeanProcedure):
     """The batch-means procedure of Steiger, Lada, Wilson, Joines, Alexopoulos and Goldsman.
 
     Batches grow until groups of four batch means look jointly normal and their correlation at
@@ -31,14 +34,11 @@ class ASAP3(ForMean):
     the manual lists the constants chosen here.
     """
 
-    _most_batches: ClassVar[int] = 1504
+    _most_batches = 1504
+    _first_batching = _plan(_NORMALITY, 16, 0)
 
-    @property
-    def _first_plan(self) -> Plan:
-        return _plan(_NORMALITY, 16, 0)
-
-    def _test(self, record: Sums, plan: Plan) -> Plan:
-        means = record.path().means(plan.warmup, plan.m, _BATCHES - _GROUP)
+    def _test(self, record: Sums, plan: Batching) -> Batching:
+        means = record.means(plan.warmup, plan.m, _BATCHES - _GROUP)
         p_value = joint_normality(means.reshape(-1, _GROUP)[::2])
         normal = (plan.stage == _CORRELATION) | (p_value > fading_level(0.1, plan.failures))
         mild = lag_one(means, len(means)) <= _MOST_CORRELATION
@@ -46,27 +46,20 @@ class ASAP3(ForMean):
         longer = _plan(stage, jnp.floor(math.sqrt(2) * plan.m), plan.failures + 1)
         return choose(normal & mild, plan._replace(stage=PASSED), longer)
 
-    def _batches(self, plan: Plan, available: Array) -> tuple[Array, Array]:
-        return growing_batches(plan, available, self._most_batches)
-
-    def _error(
-        self, path: Path, plan: Plan, start: Array, m: Array, k: Array, confidence: float
-    ) -> Error:
-        means, count = path.means(start, m, _WIDTH), k.astype(np.int32)
+    def _margin(self, record: Sums, plan: Batching, confidence: float) -> Margin:
+        k, count = plan.k, jnp.int32(plan.k)
+        means = record.last_means(k, plan.m, _WIDTH)
         phi = lag_one(means, count)
-        # k Var(Ȳ)/Var(Y) for an AR(1).
+        # k Var(Ȳ)/Var(Y) = 1 + 2 Σ (1 − j/k) φ^j over 0 < j < k, for an AR(1).
         inflation = (1 + phi) / (1 - phi) - 2 * phi * (1 - phi**count) / (k * (1 - phi) ** 2)
-        # The cumulants of a Student's t whose numerator has that variance.
+        # Student's t with ν = k − 1 has variance ν/(ν − 2) and excess kurtosis 6/(ν − 4). Scaled to
+        # a numerator of that variance, they give the cumulants for Cornish and Fisher's quantile.
         second = inflation * (k - 1) / (k - 3)
         fourth = 6 * second**2 / (k - 5)
         z = normal_quantile((1 + confidence) / 2)
         critical = z + (second - 1) * z / 2 + fourth * (z**3 - 3 * z) / 24
         arm = critical / jnp.sqrt(inflation)
-        return Error(sample_of(means, count).std * jnp.sqrt(inflation / k), arm, arm, k - 1)
-
-
-def _plan(stage: Array | int, m: Array | int, failures: Array | int) -> Plan:
-    return Plan(stage, m, _BATCHES - _GROUP, _GROUP * m, failures)
+        return Margin(sample_of(means, count).std * jnp.sqrt(inflation / k), arm, arm, k - 1)
 
 
 def joint_normality(vectors: Float[Array, "n 4"]) -> Float[Array, ""]:
@@ -79,4 +72,5 @@ def joint_normality(vectors: Float[Array, "n 4"]) -> Float[Array, ""]:
         columns.append(column)
     tests = jax.vmap(lambda column: shapiro_wilk(column, len(vectors)))(jnp.stack(columns))
     half = -jnp.sum(jnp.log(tests.p_value))
+    # The tail of χ² with 2j degrees of freedom at 2h is the chance that a Poisson(h) is below j.
     return jnp.exp(-half) * sum(half**j / math.factorial(j) for j in range(len(columns)))

@@ -1,8 +1,7 @@
 """Sequest and Sequem: steady-state quantiles by batching and sectioning."""
 
-import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +11,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxout._core import Status, check_count, check_probability, flag_if
 from jaxout._numerics import sample_of, t_quantile
-from jaxout.procedures._staged import PASSED, Fit, Plan, Staged, choose
+from jaxout.procedures._published import (
+    PASSED,
+    Batching,
+    Estimate,
+    Margin,
+    Published,
+    choose)
+from jaxout.procedures._record import Number
 from jaxout.procedures._statistics import (
     RANDOMNESS_LEVEL,
     flag_of_drift,
@@ -20,7 +26,7 @@ from jaxout.procedures._statistics import (
     skewness,
     willink_arms,
 )
-from jaxout.procedures._values import PIECE, Span, Values
+from jaxout.procedures._values import SLICE, Span, Values
 from jaxout.processes import Process
 from jaxout.warmup import von_neumann
 
@@ -34,7 +40,7 @@ _MOST_BIAS = 0.15
 _TAIL_VALUES = 1000
 
 
-class ForQuantile(Staged):
+class QuantileProcedure(Published[Values]):
     """A procedure on the quantiles of batches, each a row of maxima of `_group` observations."""
 
     p: float = eqx.field(static=True)
@@ -44,24 +50,23 @@ class ForQuantile(Staged):
     def __init__(self, p: float, *, memory: int | None = None) -> None:
         self.p = check_probability("p", p)
         least = max(math.ceil(_TAIL_VALUES / self._tail), 1 << 14)
-        self.memory = (
-            max(1 << 20, least) if memory is None else check_count("memory", memory, least)
-        )
+        memory = max(1 << 20, least) if memory is None else memory
+        self.memory = check_count("memory", memory, least)
 
     @property
-    @abc.abstractmethod
-    def _group(self) -> int: ...
+    def _group(self) -> int:
+        return 1
 
     @property
     def _tail(self) -> float:
         return min(self.p, 1 - self.p)
 
     @property
-    def _first_plan(self) -> Plan:
+    def _first_batching(self) -> Batching:
         m = max(_FIRST_SIZE, round(2 / (self._tail * self._group)))
-        return Plan(_RANDOMNESS, m, self._tested_batches)
+        return Batching(_RANDOMNESS, m, self._tested_batches)
 
-    def _record(self, dtype: Any, max_n: int) -> Values:
+    def _empty(self, dtype: np.dtype, max_n: int) -> Values:
         return Values.empty(dtype, min(self.memory, max_n, 1 << 30))
 
     def _truth(self, process: Process) -> float:
@@ -69,7 +74,7 @@ class ForQuantile(Staged):
         quantile = getattr(process, "quantile", None)
         return math.nan if quantile is None else float(quantile(self.p))
 
-    def _test(self, record: Values, plan: Plan) -> Plan:
+    def _test(self, record: Values, plan: Batching) -> Batching:
         k, c = self._tested_batches, self._group
         start, size = record.in_slots(plan.warmup), record.in_slots(plan.m)
 
@@ -85,15 +90,15 @@ class ForQuantile(Staged):
         # At an atom of the distribution all batches agree, and there is nothing to test.
         tied = jnp.all(quantiles == quantiles[0])
         random = tied | (von_neumann(quantiles, k).p_value > RANDOMNESS_LEVEL)
-        settled = choose(
-            random, Plan(_SKEWNESS, c * plan.m, k, plan.m), plan.failed(_longer(plan.m))
-        )
+        next_stage = Batching(_SKEWNESS, c * plan.m, k, warmup=plan.m)
+        after_randomness = choose(random, next_stage, plan.failed(_longer(plan.m)))
         sample = sample_of(quantiles, k)
         centred = jnp.abs(sample.mean - whole) <= _MOST_BIAS * sample.std
         mild = jnp.abs(skewness(quantiles, k)) <= _MOST_SKEWNESS
         mild &= centred | _is_atom(whole, quantiles)
-        symmetric = choose(mild, plan._replace(stage=PASSED), plan.failed(c * _longer(plan.m / c)))
-        return choose(plan.stage == _RANDOMNESS, settled, symmetric)
+        longer = plan.failed(c * _longer(plan.m / c))
+        after_skewness = choose(mild, plan._replace(stage=PASSED), longer)
+        return choose(plan.stage == _RANDOMNESS, after_randomness, after_skewness)
 
     def _batch(self, record: Values, start: Array, size: Array, k: int) -> tuple[Span, float]:
         """The first of k adjacent batches after the transformation, and the level to take in it."""
@@ -104,7 +109,7 @@ class ForQuantile(Staged):
         level = (1 - self._tail) ** c
         return Span(extremes, jnp.int32(0), size // c), level if upper else 1 - level
 
-    def _fit(self, record: Values, plan: Plan, confidence: float) -> Fit:
+    def _estimate(self, record: Values, plan: Batching, confidence: float) -> Estimate:
         k, c, seen = self._tested_batches // 2, self._group, record.seen
         available = jnp.maximum(seen.full - record.in_slots(plan.warmup), 0)
         size = available // (k * c) * c
@@ -119,13 +124,13 @@ class ForQuantile(Staged):
         m = size.astype(estimate.dtype) * seen.size.astype(estimate.dtype)
         status = flag_if(_is_atom(estimate, quantiles), Status.DISCRETE)
         status |= flag_of_drift(quantiles)
-        return Fit(estimate, std_error, arm, arm, k - 1, m, k, status=status)
+        return Estimate(estimate, Margin(std_error, arm, arm, k - 1), m, k, status)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.p})"
 
 
-class Sequest(ForQuantile):
+class Sequest(QuantileProcedure):
     """The procedure of Alexopoulos, Goldsman, Mokashi, Tien and Wilson for a p-quantile.
 
     Batches grow until their quantiles look random, and the first is the warm-up; then until their
@@ -141,14 +146,10 @@ class Sequest(ForQuantile):
             independent observations would make it.
     """
 
-    _tested_batches: ClassVar[int] = 64
-
-    @property
-    def _group(self) -> int:
-        return 1
+    _tested_batches = 64
 
 
-class Sequem(ForQuantile):
+class Sequem(QuantileProcedure):
     """The extension of `Sequest` to extreme quantiles by the maximum transformation.
 
     The p-quantile is the p^c-quantile of the maximum of c independent observations. A batch is
@@ -158,14 +159,14 @@ class Sequem(ForQuantile):
     of `Sequest`.
     """
 
-    _tested_batches: ClassVar[int] = 32
+    _tested_batches = 32
 
     @property
     def _group(self) -> int:
         return max(1, math.floor(math.log(0.9) / math.log1p(-self._tail)))
 
 
-def _longer(m: Float[Array, ""]) -> Float[Array, ""]:
+def _longer(m: Number) -> Float[Array, ""]:
     return jnp.ceil(math.sqrt(2) * m)
 
 
@@ -192,20 +193,20 @@ def _extremes(
 ) -> Float[Array, " fewer"]:
     """The maximum or minimum of each column of each batch, one batch after another."""
     pick = jnp.maximum if upper else jnp.minimum
-    pieces = (columns + PIECE - 1) // PIECE
+    slices = (columns + SLICE - 1) // SLICE
 
-    def one_piece(index: Array, extremes: Array) -> Array:
-        batch, offset = index // pieces, index % pieces * PIECE
+    def one_slice(index: Array, extremes: Array) -> Array:
+        batch, offset = index // slices, index % slices * SLICE
 
         def row(number: Array) -> Array:
             at = start + (batch * rows + number) * columns + offset
-            return lax.dynamic_slice(values, (at,), (PIECE,))
+            return lax.dynamic_slice(values, (at,), (SLICE,))
 
-        piece = lax.fori_loop(
-            jnp.int32(1), jnp.int32(rows), lambda i, piece: pick(piece, row(i)), row(jnp.int32(0))
+        part = lax.fori_loop(
+            jnp.int32(1), jnp.int32(rows), lambda i, part: pick(part, row(i)), row(jnp.int32(0))
         )
         # What spills past this batch's columns is overwritten by the next batch.
-        return lax.dynamic_update_slice(extremes, piece, (batch * columns + offset,))
+        return lax.dynamic_update_slice(extremes, part, (batch * columns + offset,))
 
-    room = jnp.zeros(len(values) // rows + PIECE, values.dtype)
-    return lax.fori_loop(jnp.int32(0), batches * pieces, one_piece, room)
+    room = jnp.zeros(len(values) // rows + SLICE, values.dtype)
+    return lax.fori_loop(jnp.int32(0), batches * slices, one_slice, room)

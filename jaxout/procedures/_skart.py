@@ -1,15 +1,14 @@
 """Skart: batch means adjusted for skewness and autoregression."""
 
 import math
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxout._numerics import sample_of, t_quantile
-from jaxout.procedures._means import Error, ForMean, growing_batches
-from jaxout.procedures._staged import PASSED, Plan, choose
+from jaxout.procedures._means import MeanProcedure
+from jaxout.procedures._published import PASSED, Batching, Margin, choose
 from jaxout.procedures._statistics import (
     first_random_spacing,
     lag_one,
@@ -17,13 +16,13 @@ from jaxout.procedures._statistics import (
     spaced,
     willink_arms,
 )
-from jaxout.procedures._sums import Path, Sums
+from jaxout.procedures._sums import Sums
 
 _FIRST_BATCHES = 1280
 _SHRINK = 0.9
 
 
-class Skart(ForMean):
+class Skart(MeanProcedure):
     """Tafazzoli and Wilson's skewness- and autoregression-adjusted batch means.
 
     Batches grow until spaced batch means pass von Neumann's test, and the first spacer is the
@@ -37,44 +36,31 @@ class Skart(ForMean):
     (True, True)
     """
 
-    _most_batches: ClassVar[int] = 1024
+    _most_batches = 1024
+    _first_batching = Batching(stage=0, m=1, k=_FIRST_BATCHES)
 
-    @property
-    def _first_plan(self) -> Plan:
-        return Plan(stage=0, m=1, k=_FIRST_BATCHES)
-
-    def _test(self, record: Sums, plan: Plan) -> Plan:
-        means, k = record.path().means(0, plan.m, _FIRST_BATCHES), plan.k.astype(np.int32)
-        lopsided = jnp.abs(_late_skewness(means, k))
+    def _test(self, record: Sums, plan: Batching) -> Batching:
+        means, k = record.means(0, plan.m, _FIRST_BATCHES), jnp.int32(plan.k)
+        lopsided = jnp.abs(skewness(spaced(means, k // 5, 0), k - k // 5))  # of the last 80%
         found, spacer = first_random_spacing(means, k, 10, jnp.where(lopsided > 0.5, 3, 10))
         # The count that passed gets back what the failures took from it.
         count = jnp.ceil((k // (spacer + 1)).astype(means.dtype) / _SHRINK**plan.failures)
         count = jnp.minimum(count, jnp.minimum(plan.k, self._most_batches))
         warmup = spacer.astype(means.dtype) * plan.m
         m = jnp.maximum(plan.m, (plan.wanted - warmup) // count)
-        passed = Plan(PASSED, m, count, warmup)
+        passed = Batching(PASSED, m, count, warmup)
         longer = plan.failed(jnp.ceil(math.sqrt(2) * plan.m))
         longer = longer._replace(k=((9 * k + 9) // 10).astype(means.dtype))
         very_skewed = (plan.m == 1) & (lopsided > 4)
         return choose(very_skewed, plan._replace(m=16), choose(found, passed, longer))
 
-    def _batches(self, plan: Plan, available: Array) -> tuple[Array, Array]:
-        return growing_batches(plan, available, self._most_batches)
-
-    def _error(
-        self, path: Path, plan: Plan, start: Array, m: Array, k: Array, confidence: float
-    ) -> Error:
-        means, count = path.means(start, m, 2 * self._most_batches), k.astype(np.int32)
+    def _margin(self, record: Sums, plan: Batching, confidence: float) -> Margin:
+        means, count = record.last_means(plan.k, plan.m, 2 * self._most_batches), jnp.int32(plan.k)
         phi = lag_one(means, count)
-        std_error = sample_of(means, count).std * jnp.sqrt((1 + phi) / (1 - phi) / k)
-        spacer = jnp.ceil(plan.warmup / jnp.maximum(m, 1)).astype(np.int32)
+        std_error = sample_of(means, count).std * jnp.sqrt((1 + phi) / (1 - phi) / plan.k)
+        spacer = jnp.ceil(plan.warmup / jnp.maximum(plan.m, 1)).astype(np.int32)
         apart = 1 + (count - 1) // (spacer + 1)
-        dof = apart.astype(k.dtype) - 1
+        dof = apart.astype(means.dtype) - 1
         t = t_quantile((1 + confidence) / 2, dof)
         arms = willink_arms(t, skewness(spaced(means, 0, spacer), apart), dof + 1)
-        return Error(std_error, *arms, dof)
-
-
-def _late_skewness(means: Float[Array, " width"], k: Int[Array, ""]) -> Float[Array, ""]:
-    """The skewness of the last 80%."""
-    return skewness(spaced(means, k // 5, 0), k - k // 5)
+        return Margin(std_error, *arms, dof)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxout._core import Status, flag_if
 from jaxout._numerics import sample_of
+from jaxout.procedures._record import Number
 from jaxout.warmup import von_neumann
 
 RANDOMNESS_LEVEL = 0.2
@@ -34,7 +35,7 @@ def spaced(
 
 
 def first_random_spacing(
-    z: Float[Array, " width"], n: Int[Array, ""], widest: int, allowed: Int[ArrayLike, ""]
+    z: Float[Array, " width"], n: Int[ArrayLike, ""], widest: int, allowed: Int[ArrayLike, ""]
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
     """Whether some spacer up to `allowed` makes the batches after it look random, and the least."""
     spacers = jnp.arange(widest + 1, dtype=np.int32)
@@ -48,7 +49,7 @@ def flag_of_drift(z: Float[Array, " k"]) -> Int[Array, ""]:
     return flag_if(von_neumann(z, len(z)).statistic > 0.8, Status.NOT_STEADY)
 
 
-def fading_level(level: float, failures: Float[Array, ""]) -> Float[Array, ""]:
+def fading_level(level: float, failures: Number) -> Number:
     """A test's level after so many failures: a hundredth of the first after five."""
     return level * 0.01 ** ((failures / 5) ** 2)
 
@@ -58,7 +59,8 @@ def willink_arms(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """G(t) and −G(−t): how many standard errors the interval reaches below and above.
 
-    G(z) = (∛(1 + 6β(z − β)) − 1)/(2β) with β = skewness/(6√k), in a form that holds at β = 0.
+    G(z) = (∛(1 + 6β(z − β)) − 1)/(2β) with β = skewness/(6√k), in a form that holds at β = 0:
+    for the cube root r, r − 1 = (r³ − 1)/(r² + r + 1).
     """
     beta = skewness / (6 * jnp.sqrt(k))
     z = jnp.stack([t, -t])

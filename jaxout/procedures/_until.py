@@ -1,13 +1,12 @@
 """A procedure with its precision target, as an entry of a study."""
 
 import dataclasses
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxout._automatic import Analysis
 from jaxout._core import check_target
-from jaxout._sequential import Procedure, run_until
+from jaxout._sequential import Procedure, check_procedure, run_until
 from jaxout.processes import Process
 
 
@@ -18,7 +17,7 @@ class Until:
     The study's `n` is the budget, and it reports coverage, mean sample size and half-width.
 
     Args:
-        procedure: A procedure of this module, or None for `run_until`'s own rule.
+        procedure: A procedure of this module or your own, or None for `run_until`'s own rule.
         half_width, relative: The target, as in `jo.run_until`.
     """
 
@@ -29,17 +28,13 @@ class Until:
 
     def __post_init__(self) -> None:
         check_target(self.half_width, self.relative)
-        if not isinstance(self.procedure, Procedure | None):
-            raise TypeError(
-                "procedure must be None or a procedure such as jo.procedures.Skart(), with its "
-                f"parentheses; got {self.procedure!r}."
-            )
+        check_procedure(self.procedure)
 
     def _replicate(
         self, process: Process, key: PRNGKeyArray, *, confidence: float, max_n: int
     ) -> Analysis:
         return run_until(process, key=key, confidence=confidence, max_n=max_n, **vars(self))
 
-    def _truth(self, process: Process) -> Any:
+    def _truth(self, process: Process) -> ArrayLike | None:
         truth = getattr(self.procedure, "_truth", None)
         return process.mean if truth is None else truth(process)

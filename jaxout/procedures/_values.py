@@ -1,7 +1,7 @@
 """What a procedure for a quantile remembers: the observations, thinned once they no longer fit."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxout._numerics import first
 from jaxout._sequential import CHUNK
-from jaxout.procedures._record import Count, with_room
+from jaxout.procedures._record import Number, Seen, with_room
 
 # A span of any length is read this many values at a time, so the work follows its length.
-PIECE = 2048
+SLICE = 2048
 
 
 def _scrambled(places: Int[Array, " n"], size: Int[Array, ""]) -> UInt32[Array, " n"]:
@@ -26,12 +26,12 @@ def _scrambled(places: Int[Array, " n"], size: Int[Array, ""]) -> UInt32[Array, 
 class Values(NamedTuple):
     """One observation from each slot, and room for a chunk after the last."""
 
-    slots: Float[Array, " capacity+chunk"]
-    seen: Count
+    slots: Float[Array, " slots"]
+    seen: Seen
 
     @classmethod
-    def empty(cls, dtype: Any, capacity: int) -> "Values":
-        return cls(jnp.zeros(capacity + capacity % 2 + CHUNK, dtype), Count.empty(dtype))
+    def empty(cls, dtype: np.dtype, capacity: int) -> "Values":
+        return cls(jnp.zeros(capacity + capacity % 2 + CHUNK, dtype), Seen.empty(dtype))
 
     def after(self, y: Float[Array, " chunk"], count: Int[Array, ""]) -> "Values":
         """With the first `count` of `y` too."""
@@ -52,61 +52,58 @@ class Values(NamedTuple):
         slots = lax.dynamic_update_slice(slots, values, (seen.full,))
         return Values(slots, seen.after(y, count))
 
-    def in_slots(self, observations: Float[Array, ""]) -> Int[Array, ""]:
+    def in_slots(self, observations: Number) -> Int[Array, ""]:
         """The whole slots in so many observations."""
-        return jnp.floor(observations / self.seen.size.astype(observations.dtype)).astype(np.int32)
+        return jnp.floor(observations / self.seen.size.astype(self.slots.dtype)).astype(np.int32)
 
 
-def _one_of_two(pairs: Float[Array, "n 2"], seen: Count) -> Float[Array, " n"]:
+def _one_of_two(pairs: Float[Array, "n 2"], seen: Seen) -> Float[Array, " n"]:
     places = jnp.arange(len(pairs), dtype=np.int32)
     second = (_scrambled(places, seen.size) >> 31 == 1) & (places < seen.full // 2)
     return jnp.where(second, pairs[:, 1], pairs[:, 0])
 
 
 class Span(NamedTuple):
-    """Consecutive values of an array that goes on for a `PIECE` at least after them."""
+    """Consecutive values of an array that goes on for a `SLICE` at least after them."""
 
     values: Float[Array, " width"]
     start: Int[ArrayLike, ""]
     length: Int[ArrayLike, ""]
 
-    def fold(self, step: Callable[[Any, Array, Array], Any], initial: Any) -> Any:
-        """Carry `step(total, piece, which of the piece belong)` over the span."""
+    def fold(self, step: Callable[[Array, Array, Array], Array], initial: Array) -> Array:
+        """Carry `step(total, part, which of the part belong)` over the span."""
 
-        def one_piece(index: Array, total: Any) -> Any:
-            piece = lax.dynamic_slice(self.values, (self.start + index * PIECE,), (PIECE,))
-            return step(total, piece, first(self.length - index * PIECE, PIECE))
+        def one_slice(index: Array, total: Array) -> Array:
+            part = lax.dynamic_slice(self.values, (self.start + index * SLICE,), (SLICE,))
+            return step(total, part, first(self.length - index * SLICE, SLICE))
 
-        pieces = (jnp.asarray(self.length) + PIECE - 1) // PIECE
-        return lax.fori_loop(jnp.int32(0), pieces, one_piece, initial)
-
-    def count(self, test: Callable[[Array], Array]) -> Int[Array, ""]:
-        """How many pass a test."""
-        return self.fold(
-            lambda total, piece, live: total + jnp.sum(live & test(piece), dtype=np.int32),
-            jnp.int32(0),
-        )
+        slices = (jnp.asarray(self.length) + SLICE - 1) // SLICE
+        return lax.fori_loop(jnp.int32(0), slices, one_slice, initial)
 
     def quantile(self, p: float, low: Array, high: Array) -> Float[Array, ""]:
         """The value of rank ⌈p · length⌉, which lies from `low` to `high`.
 
-        Bisection by counting costs a fraction of a sort, and stops at a count equal to the rank.
+        Bisection by counting costs a fraction of a sort. Unlike that of `analyze_quantile`, it
+        reads a traced length only, and stops at a count equal to the rank.
         """
-        dtype = self.values.dtype
+        dtype, zero = self.values.dtype, jnp.int32(0)
         level = p * (1 - float(jnp.finfo(dtype).eps))
         rank = jnp.ceil(level * jnp.asarray(self.length, dtype)).astype(np.int32)
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low & high) + ((low ^ high) >> 1)
-            below = self.count(lambda piece: piece <= _from_order(middle, dtype))
+            value = _from_order(middle, dtype)
+            below = self.fold(
+                lambda n, part, live: n + jnp.sum(live & (part <= value), dtype=np.int32), zero
+            )
             low = jnp.where(below > rank, low, middle + (below < rank))
             return low, jnp.where(below >= rank, middle, high)
 
         bracket = _order(low), _order(high)
         bound = _from_order(lax.while_loop(lambda b: b[0] < b[1], halve, bracket)[1], dtype)
         return self.fold(
-            lambda most, piece, live: jnp.max(piece, where=live & (piece <= bound), initial=most),
+            lambda most, part, live: jnp.max(part, where=live & (part <= bound), initial=most),
             jnp.asarray(-jnp.inf, dtype),
         )
 
@@ -120,5 +117,5 @@ def _order(x: Array) -> Array:
     return _flipped(lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}")))
 
 
-def _from_order(order: Array, dtype: Any) -> Array:
+def _from_order(order: Array, dtype: np.dtype) -> Array:
     return lax.bitcast_convert_type(_flipped(order), dtype)

@@ -9,17 +9,17 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
 from jaxout._numerics import sample_of, t_quantile
-from jaxout.procedures._means import Error, ForMean
-from jaxout.procedures._staged import PASSED, Plan, choose
+from jaxout.procedures._means import MeanProcedure
+from jaxout.procedures._published import PASSED, Batching, Margin, choose
 from jaxout.procedures._statistics import fading_level, first_random_spacing, spaced
-from jaxout.procedures._sums import Path, Sums
+from jaxout.procedures._sums import Sums
 from jaxout.warmup import shapiro_wilk
 
 _BATCHES, _WIDEST_SPACER = 256, 9
 _RANDOMNESS, _NORMALITY = range(2)
 # The periodogram is averaged over this many frequencies on either side.
 _REACH = 3
-_COARSE = 16
+_COARSE = 16  # wavelet coefficients that are kept as they are
 # The scaling filter of the least asymmetric Daubechies wavelet with eight taps.
 _SYMLET = (
     -0.07576571478927333,
@@ -35,7 +35,7 @@ _SYMLET = (
 _THRESHOLD = math.pi / math.sqrt(6) * math.sqrt(2 * math.log(_BATCHES))
 
 
-class WASSP(ForMean):
+class WASSP(MeanProcedure):
     """Lada and Wilson's wavelet-based spectral procedure.
 
     Batches grow until spaced batch means look random and normal, and the first spacer is the
@@ -44,15 +44,11 @@ class WASSP(ForMean):
     published outline; the manual lists the constants chosen here.
     """
 
-    @property
-    def _first_plan(self) -> Plan:
-        return Plan(_RANDOMNESS, m=16, k=_BATCHES)
+    _first_batching = Batching(_RANDOMNESS, m=16, k=_BATCHES)
 
-    def _test(self, record: Sums, plan: Plan) -> Plan:
-        means = record.path().means(0, plan.m, _BATCHES)
-        found, least = first_random_spacing(
-            means, jnp.int32(_BATCHES), _WIDEST_SPACER, _WIDEST_SPACER
-        )
+    def _test(self, record: Sums, plan: Batching) -> Batching:
+        means = record.means(0, plan.m, _BATCHES)
+        found, least = first_random_spacing(means, _BATCHES, _WIDEST_SPACER, _WIDEST_SPACER)
         # Once found, the spacer keeps its number of batches, and is planned as the warm-up.
         known = plan.stage == _NORMALITY
         spacer = jnp.where(known, jnp.round(plan.warmup / plan.m).astype(np.int32), least)
@@ -61,21 +57,19 @@ class WASSP(ForMean):
         m, skipped = jnp.floor(math.sqrt(2) * plan.m), spacer.astype(means.dtype)
         random = choose(
             normal,
-            Plan(PASSED, plan.m, _BATCHES - skipped, skipped * plan.m),
-            Plan(_NORMALITY, m, _BATCHES - skipped, skipped * m, plan.failures + 1),
+            Batching(PASSED, plan.m, _BATCHES - skipped, skipped * plan.m),
+            Batching(_NORMALITY, m, _BATCHES - skipped, skipped * m, plan.failures + 1),
         )
         return choose(known | found, random, plan._replace(m=m))
 
-    def _batches(self, plan: Plan, available: Array) -> tuple[Array, int]:
+    def _batches(self, plan: Batching, available: Array) -> tuple[Array, int]:
         return available // _BATCHES, _BATCHES
 
-    def _error(
-        self, path: Path, plan: Plan, start: Array, m: Array, k: int, confidence: float
-    ) -> Error:
-        sample = sample_of(path.means(start, m, k), k)
-        t = t_quantile((1 + confidence) / 2, jnp.asarray(2 * _REACH, m.dtype))
-        std_error = sample.scale * jnp.sqrt(spectrum_at_zero(sample.values) / k)
-        return Error(jnp.where(sample.std == 0, 0, std_error), t, t, 2 * _REACH)
+    def _margin(self, record: Sums, plan: Batching, confidence: float) -> Margin:
+        sample = sample_of(record.last_means(_BATCHES, plan.m, _BATCHES), _BATCHES)
+        t = t_quantile((1 + confidence) / 2, jnp.asarray(2 * _REACH, sample.n.dtype))
+        std_error = sample.scale * jnp.sqrt(spectrum_at_zero(sample.values) / _BATCHES)
+        return Margin(jnp.where(sample.std == 0, 0, std_error), t, t, 2 * _REACH)
 
 
 def spectrum_at_zero(z: Float[Array, " batches"]) -> Float[Array, ""]:

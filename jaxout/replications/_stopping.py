@@ -1,19 +1,17 @@
 """Making replications until their interval is narrow enough."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxout._core import (
     Interval,
-    Progress,
     Status,
     as_floats,
     as_pytree,
@@ -22,13 +20,18 @@ from jaxout._core import (
     check_probability,
     flag_if,
     in_transformation,
-    precision_for,
-    precision_so_far,
     require_target,
     warn_if_flagged,
 )
 from jaxout._execution import compiled
 from jaxout._numerics import Blocks, merge, observations, t_interval
+from jaxout._sequential import (
+    Outputs,
+    Reader,
+    StoppedInterval,
+    Target,
+    run_compiled,
+    run_on_host)
 
 # A target must still hold after each of this many more replications.
 _LOOK_AHEAD = 5
@@ -36,35 +39,15 @@ _LOOK_AHEAD = 5
 _LANES = 16
 
 
-class ReplicatedInterval(Interval):
+class ReplicatedInterval(StoppedInterval):
     """An `Interval` for a mean, with the number `n` of replications that were made."""
 
-    n: Int[Array, "*series"]
-
-    def _report(self) -> str:
-        return f"{super()._report()} from {int(self.n):,} replications"
-
+    _unit = "replications"
     __repr__ = Interval.__repr__
 
 
-class _Goal(NamedTuple):
-    target: Float[Any, "2"]
-    min_n: Int[Any, ""]
-    max_n: Int[Any, ""]
-    confidence: float
-
-
-class _Tally(NamedTuple):
-    """Each output's moments, and for how many replications in a row it has met the target."""
-
-    moments: Blocks
-    streak: Int[Array, " outputs"]
-    n: Int[Array, ""]
-    done: Bool[Array, ""]
-
-
 def run_until(
-    source: Callable[[Any], PyTree] | Iterable[PyTree],
+    source: Callable[..., PyTree] | Iterable[PyTree],
     *,
     key: PRNGKeyArray | None = None,
     half_width: float | None = None,
@@ -107,22 +90,68 @@ def run_until(
         raise ValueError(f"max_n must lie between min_n={min_n:,} and 2**31, got {max_n:,}.")
     target = np.array(require_target(half_width, relative))
     confidence = check_probability("confidence", confidence)
-    goal = _Goal(target, np.int32(min_n), np.int32(max_n), confidence)
+    rule = _Streak(target, np.int32(min_n), np.int32(max_n), confidence)
     if key is None:
-        result = _run_python(source, goal, progress)
+        result = run_on_host(_PythonReplications(source), rule, progress)
     else:
-        result = _run_compiled(as_pytree("source", source), check_key(key), goal)
+        result = _run_function(as_pytree("source", source), check_key(key), rule)
     warn_if_flagged(result)
     return result
 
 
-def _empty(outputs: int, dtype: Any) -> _Tally:
-    zeros = np.zeros(outputs, dtype)
-    return _Tally(Blocks(*[zeros] * 4), np.zeros(outputs, np.int32), np.int32(0), np.False_)  # pyright: ignore[reportArgumentType]
+class _Tally(NamedTuple):
+    moments: Blocks
+    streak: Int[Array, " outputs"]  # for how many replications in a row the target has held
+    n: Int[Array, ""]
+    wants_more: Bool[Array, ""]
 
 
-def _interval(tally: _Tally, confidence: float) -> Interval:
-    count, anchor, offset, spread = tally.moments
+class _Streak(NamedTuple):
+    """The `Rule`. It judges each replication as it comes, and takes none once it is content."""
+
+    target: Float[np.ndarray, "2"]
+    min_n: np.int32
+    max_n: np.int32
+    confidence: float
+    first_n: int = 1
+
+    @compiled
+    def start(self, outputs: Outputs, dtype: np.dtype) -> _Tally:
+        zeros = jnp.zeros(outputs.size, dtype)
+        return _Tally(Blocks(*[zeros] * 4), zeros.astype(np.int32), jnp.int32(0), jnp.bool(True))
+
+    @compiled
+    def observe(self, tally: _Tally, z: Float[Array, "outputs lanes"], count: Array) -> _Tally:
+        def add(old: _Tally, lane: Int[Array, ""]) -> tuple[_Tally, None]:
+            moments = merge(old.moments, observations(z[:, lane], jnp.ones(len(z), z.dtype)))
+            interval = _interval(moments, self.confidence)
+            allowed = Target(*self.target).allowed(interval.estimate)
+            streak = jnp.where(interval.ok & (interval.half_width <= allowed), old.streak + 1, 0)
+            new = old._replace(moments=moments, streak=streak, n=old.n + 1)
+            new = new._replace(wants_more=~jnp.all(self._is_finished(new, interval)))
+            taken = old.wants_more & (lane < count)
+            return jax.tree.map(lambda new, old: jnp.where(taken, new, old), new, old), None
+
+        return lax.scan(add, tally, jnp.arange(z.shape[1], dtype=np.int32))[0]
+
+    def decide(self, tally: _Tally, n: ArrayLike) -> tuple[_Tally, _Tally, Array]:
+        return tally, tally, tally.wants_more
+
+    @compiled
+    def report(self, tally: _Tally, interrupted: bool) -> ReplicatedInterval:
+        interval = _interval(tally.moments, self.confidence)
+        flag = Status.INTERRUPTED if interrupted else Status.BUDGET_SPENT
+        status = interval.status | flag_if(~self._is_finished(tally, interval), flag)
+        n = jnp.broadcast_to(tally.n, status.shape)
+        return ReplicatedInterval(**vars(interval) | {"status": status, "n": n})
+
+    def _is_finished(self, tally: _Tally, interval: Interval) -> Bool[Array, " outputs"]:
+        met = (tally.streak > _LOOK_AHEAD) & (tally.n >= self.min_n)
+        return met | (interval.status & Status.NOT_FINITE != 0)
+
+
+def _interval(moments: Blocks, confidence: float) -> Interval:
+    count, anchor, offset, spread = moments
     finite = jnp.isfinite(anchor + offset + spread)
     status = (
         flag_if(~finite, Status.NOT_FINITE)
@@ -134,102 +163,39 @@ def _interval(tally: _Tally, confidence: float) -> Interval:
     return t_interval(mean, spread / jnp.sqrt(dof), dof, confidence, status)
 
 
-def _settled(tally: _Tally, interval: Interval, goal: _Goal) -> Bool[Array, " outputs"]:
-    met = (tally.streak > _LOOK_AHEAD) & (tally.n >= goal.min_n)
-    return met | (interval.status & Status.NOT_FINITE != 0)
-
-
-@compiled
-def _add(tally: _Tally, z: Float[Array, " outputs"], goal: _Goal) -> _Tally:
-    moments = merge(tally.moments, observations(z, jnp.ones_like(z)))
-    tally = tally._replace(moments=moments, n=tally.n + 1)
-    interval = _interval(tally, goal.confidence)
-    allowed = jnp.maximum(goal.target[0], goal.target[1] * jnp.abs(interval.estimate))
-    met = interval.ok & (interval.half_width <= allowed)
-    tally = tally._replace(streak=jnp.where(met, tally.streak + 1, 0))
-    return tally._replace(done=jnp.all(_settled(tally, interval, goal)) | (tally.n >= goal.max_n))
-
-
-@compiled
-def _result(tally: _Tally, goal: _Goal, unfinished: Int[Any, ""]) -> ReplicatedInterval:
-    interval = _interval(tally, goal.confidence)
-    fields = {field.name: getattr(interval, field.name) for field in dataclasses.fields(interval)}
-    fields["status"] |= jnp.where(_settled(tally, interval, goal), 0, unfinished)
-    return ReplicatedInterval(**fields, n=jnp.broadcast_to(tally.n, tally.streak.shape))
-
-
-def _like(outputs: PyTree, result: ReplicatedInterval) -> PyTree[ReplicatedInterval]:
-    leaves, structure = jax.tree.flatten(outputs)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    return structure.unflatten(
-        jax.tree.map(
-            lambda x, at=leaf, end=end: x[end - at.size : end].reshape(at.shape)[()], result
-        )
-        for leaf, end in zip(leaves, ends, strict=True)
-    )
-
-
-def _flat(outputs: PyTree, xp: Any) -> Any:
-    leaves = [as_floats("A replication's output", x).ravel() for x in jax.tree.leaves(outputs)]
-    if not sum(leaf.size for leaf in leaves):
+def _checked(outputs: PyTree) -> PyTree:
+    floats = jax.tree.map(lambda output: as_floats("A replication's output", output), outputs)
+    if not sum(leaf.size for leaf in jax.tree.leaves(floats)):
         raise ValueError(
             "source must return the outputs of one replication: a number, an array or a dict "
             f"of them; got {outputs!r}."
         )
-    return xp.concatenate(leaves)
+    return floats
 
 
 @compiled
-def _run_compiled(source: Callable[..., PyTree], key: PRNGKeyArray, goal: _Goal) -> PyTree:
-    def replicate(number: Array) -> Array:
-        return _flat(source(jax.random.fold_in(key, number)), jnp)
+def _run_function(source: Callable[..., PyTree], key: PRNGKeyArray, rule: _Streak) -> PyTree:
+    def draw(_: None, stride: Int[Array, ""]) -> tuple[None, PyTree]:
+        numbers = stride * _LANES + np.arange(_LANES, dtype=np.int32)
+        return None, jax.vmap(lambda i: _checked(source(jax.random.fold_in(key, i))))(numbers)
 
-    def add(tally: _Tally, z: Array) -> tuple[_Tally, None]:
-        added = _add(tally, z, goal)
-        return jax.tree.map(lambda old, new: jnp.where(tally.done, old, new), tally, added), None
-
-    def lanes(tally: _Tally) -> _Tally:
-        return lax.scan(add, tally, jax.vmap(replicate)(tally.n + np.arange(_LANES, dtype="i4")))[0]
-
-    row = jax.eval_shape(replicate, np.int32(0))
-    tally = lax.while_loop(lambda tally: ~tally.done, lanes, _empty(row.size, row.dtype))
-    result = _result(tally, goal, np.int32(Status.BUDGET_SPENT))
-    return _like(jax.eval_shape(lambda: source(key)), result)
+    return run_compiled(draw, None, rule, stride=_LANES, chunk=_LANES)
 
 
-def _run_python(source: Any, goal: _Goal, progress: bool | None) -> PyTree:
-    if in_transformation():
-        raise TypeError("Inside jit, vmap or grad, source must be a JAX function, given key=.")
-    if isinstance(source, str) or not (callable(source) or isinstance(source, Iterable)):
-        raise TypeError(f"source must be a function or an iterator, got {source!r}.")
-    tally, example, unfinished = _empty(1, np.float64), None, Status.BUDGET_SPENT
+class _PythonReplications(Reader):
+    """One at a time, since any replication may be the last that is needed."""
 
-    def so_far() -> ReplicatedInterval:
-        with precision_for(np.float64):
-            return jax.tree.map(np.array, _result(tally, goal, np.int32(unfinished)))
+    unit, chunk = "replications", 1
 
-    def progress_line() -> str:
-        return precision_so_far(int(tally.n), "replications", so_far())
+    def __init__(self, source: Callable[[int], PyTree] | Iterable[PyTree]) -> None:
+        if in_transformation():
+            raise TypeError("Inside jit, vmap or grad, source must be a JAX function, given key=.")
+        if isinstance(source, str) or not (callable(source) or isinstance(source, Iterable)):
+            raise TypeError(f"source must be a function or an iterator, got {source!r}.")
+        super().__init__(map(source, itertools.count()) if callable(source) else source)
 
-    with Progress(progress) as display:
-        try:
-            for outputs in map(source, itertools.count()) if callable(source) else source:
-                outputs = jax.tree.map(np.array, outputs, is_leaf=lambda x: isinstance(x, list))
-                z = _flat(outputs, np).astype(np.float64)
-                if example is None:
-                    tally, example = _empty(len(z), np.float64), outputs
-                _check_alike(example, outputs)
-                with precision_for(np.float64):
-                    tally = _add(tally, z, goal)
-                display.show(progress_line)
-                if tally.done:
-                    break
-        except KeyboardInterrupt:
-            unfinished = Status.INTERRUPTED
-    return _like(np.zeros(()) if example is None else example, so_far())
-
-
-def _check_alike(example: PyTree, outputs: PyTree) -> None:
-    before, now = (jax.tree.map(np.shape, tree) for tree in (example, outputs))
-    if before != now:
-        raise ValueError(f"The shapes of the source's outputs changed from {before} to {now}.")
+    def columns(self) -> PyTree[np.ndarray]:
+        if not self.unread:
+            return None
+        outputs = jax.tree.map(np.array, self.unread[0], is_leaf=lambda x: isinstance(x, list))
+        return jax.tree.map(lambda output: output[None], _checked(outputs))

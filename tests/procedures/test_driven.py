@@ -1,9 +1,11 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxout as jo
 from jaxout import Status
@@ -71,3 +73,58 @@ def test_until_checks_its_arguments():
         Until(Skart)
     with pytest.raises(ValueError, match="relative"):
         Until(relative=0)
+
+
+class Independent(jo.procedures.Procedure):
+    """A user's rule, from public names alone: the normal interval for independent values."""
+
+    first_n = 100
+
+    def start(self, dtype, max_n):
+        return jnp.zeros(3, dtype)
+
+    def observe(self, state, y, count):
+        live = jnp.arange(len(y)) < count
+        return state + jnp.stack([jnp.sum(y**power, where=live) for power in range(3)])
+
+    def decide(self, state, target, confidence, count_type):
+        n, mean = state[0], state[1] / state[0]
+        error = jnp.sqrt((state[2] / n - mean**2) / n)
+        half = stats.norm.ppf((1 + confidence) / 2) * error
+        interval = jo.Interval(mean, mean - half, mean + half, half, error, np.inf, 0, confidence)
+        return state, interval, jnp.where(half <= target.allowed(mean), 0, 2 * n)
+
+
+class TestOwnProcedure:
+    NOISE = jo.processes.AR1(0.0, noise_std=1.0)
+
+    def test_with_a_process(self):
+        # 1.96/√n passes 0.05 between 1,024 and 2,048, and a process takes 512 steps at a time.
+        result = jo.run_until(self.NOISE, key=KEY, half_width=0.05, procedure=Independent())
+        y = np.asarray(self.NOISE.sample(KEY, 2048))
+        assert isinstance(result, jo.procedures.StoppedInterval)
+        assert (result.n, result.status) == (2048, 0)
+        assert_allclose([result.estimate, result.std_error], [y.mean(), stats.sem(y, ddof=0)], 1e-3)
+        assert "from 2,048 observations" in str(result)
+
+    def test_with_a_python_source_of_several_outputs(self):
+        y = np.random.default_rng(0).normal(size=(5000, 2)) * [1, 0.1]
+        result = jo.run_until(iter(y), half_width=0.06, procedure=Independent())
+        assert list(result.n) == [1600, 1600]
+        assert_allclose(result.estimate, y[:1600].mean(0))
+        short = jo.run_until(iter(y[:700]), half_width=0.06, procedure=Independent())
+        assert list(short.status) == [Status.BUDGET_SPENT, 0]
+
+    def test_in_a_study(self):
+        entry = Until(Independent(), half_width=0.05)
+        found = jo.study(self.NOISE, {"own": entry}, n=10**8, replications=200, key=KEY)["own"]
+        assert found.n == 2048
+        assert found.coverage > 0.95 - 3 * (0.95 * 0.05 / 200) ** 0.5
+
+    def test_a_result_that_is_no_interval_is_named(self):
+        class Bare(Independent):
+            def decide(self, state, target, confidence, count_type):
+                return state, state[1] / state[0], 0
+
+        with pytest.raises(TypeError, match=r"Bare\.decide must return"):
+            jo.run_until([1.0], procedure=Bare())

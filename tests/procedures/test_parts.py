@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxout._sequential.monitor import CHUNK
+from jaxout._sequential import CHUNK
 from jaxout.procedures._asap3 import joint_normality
 from jaxout.procedures._sums import SLOTS, Sums
 from jaxout.procedures._values import Span, Values
@@ -28,8 +28,7 @@ def test_sums_stay_accurate_in_float32_as_the_slots_grow():
 
     @jax.jit
     def means(start):
-        path = sums.path()
-        return sums.scale * (path.centre + path.means(start, 16_000.0, 10))
+        return sums.scale * (sums.centre + sums.means(start, 16_000.0, 10))
 
     shifted = y.astype(float) - float(sums.origin)
     assert_allclose(means(800.0), shifted[800:160_800].reshape(10, -1).mean(1), atol=1e-6)

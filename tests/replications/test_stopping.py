@@ -24,7 +24,9 @@ def stopping_count(z, relative):
 
 
 def test_it_stops_where_the_target_has_held_six_times():
-    result = run_until(lambda i: Z[i], relative=0.05)
+    made = []
+    result = run_until(lambda i: made.append(i) or Z[i], relative=0.05)
+    assert made == list(range(result.n))
     assert result.ok
     assert result.n == stopping_count(Z, 0.05)
     assert_allclose(result.std_error, stats.sem(Z[: result.n]))
@@ -58,6 +60,10 @@ def test_a_jax_function_stops_as_a_python_one_does():
     result = run_until(replicate, key=KEY, relative=0.03)
     assert result.n == stopping_count(z, 0.03)
     assert_allclose(result.estimate, z[: int(result.n)].mean(), 1e-6)
+    with pytest.warns(jo.DataWarning):
+        spent = run_until(replicate, key=KEY, relative=0.03, max_n=21)
+    assert (spent.n, spent.status) == (21, Status.BUDGET_SPENT)
+    assert_allclose(spent.estimate, z[:21].mean(), 1e-6)
 
 
 def test_coverage_on_skewed_replications_under_vmap():

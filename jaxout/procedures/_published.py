@@ -2,63 +2,77 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxout._automatic import Analysis
 from jaxout._core import Data, Status, boundary, check_probability, check_target, flag_if
 from jaxout._numerics import map_counted
 from jaxout._sequential import CHUNK, Procedure, Target, run_until
+from jaxout.procedures._record import Number
+from jaxout.procedures._sums import Sums
+from jaxout.procedures._values import Values
 from jaxout.processes import Process
 
-PASSED = -1
-_GROWTH = 1.05, 2.0
+Record = TypeVar("Record", Sums, Values)  # what a procedure remembers of the run
+
+PASSED = -1  # the stage after the last test
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 2.0
 
 
-class Plan(NamedTuple):
-    """The next test is `stage`, on k batches of m after the warm-up; it has had `failures`."""
+class Batching(NamedTuple):
+    """k batches of m after the warm-up, for the test `stage`, which has had `failures`."""
 
-    stage: Int[Any, ""]
-    m: Float[Any, ""]
-    k: Float[Any, ""]
-    warmup: Float[Any, ""] = 0
-    failures: Float[Any, ""] = 0
+    stage: Number
+    m: Number
+    k: Number
+    warmup: Number = 0
+    failures: Number = 0
 
     @property
-    def wanted(self) -> Float[Array, ""]:
+    def wanted(self) -> Number:
         return self.warmup + self.k * self.m
 
-    def typed(self, dtype: Any) -> "Plan":
+    def typed(self, dtype: np.dtype) -> "Batching":
         """With the types that a loop carries."""
-        return Plan(jnp.asarray(self.stage, np.int32), *(jnp.asarray(x, dtype) for x in self[1:]))
+        return Batching(jnp.int32(self.stage), *(jnp.asarray(x, dtype) for x in self[1:]))
 
-    def failed(self, m: Float[Array, ""]) -> "Plan":
+    def failed(self, m: Number) -> "Batching":
         """The same test again, on longer batches."""
         return self._replace(m=m, failures=self.failures + 1)
 
 
-def choose(condition: Bool[Array, ""], if_true: Plan, if_false: Plan) -> Plan:
+State: TypeAlias = tuple[Record, Batching]
+
+
+def choose(condition: Bool[ArrayLike, ""], if_true: Batching, if_false: Batching) -> Batching:
     """One plan or the other."""
-    return Plan(*(jnp.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)))
+    return Batching(*(jnp.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)))
 
 
-class Fit(NamedTuple):
-    """An interval from the last k batches of m. Its arms are in standard errors."""
+class Margin(NamedTuple):
+    """A standard error, and how many of them an interval reaches below and above its estimate."""
 
-    estimate: Float[Array, ""]
     std_error: Float[Array, ""]
     below: Float[Array, ""]
     above: Float[Array, ""]
-    dof: Float[Any, ""]
+    dof: Number
+
+
+class Estimate(NamedTuple):
+    """An estimate from the last k batches of m."""
+
+    estimate: Float[Array, ""]
+    margin: Margin
     m: Float[Array, ""]
-    k: Float[Any, ""]
-    ess: Float[Any, ""] = np.nan
-    status: Int[Any, ""] = 0
+    k: Number
+    status: Int[Array, ""]
+    ess: Number = np.nan
 
 
 class SequentialAnalysis(Analysis):
@@ -72,102 +86,94 @@ class SequentialAnalysis(Analysis):
     __repr__ = Analysis.__repr__
 
 
-class Staged(Procedure):
-    """A procedure of the literature. Its state is a record of the run and a `Plan`."""
+class Published(Procedure, Generic[Record]):
+    """A procedure of the literature. Its state is a record of the run and a `Batching`."""
 
+    _first_batching: ClassVar[Batching]
     # For precision, batches are added up to this count, and lengthened from then on.
     _most_batches: ClassVar[int] = 0
 
-    @property
     @abc.abstractmethod
-    def _first_plan(self) -> Plan: ...
+    def _empty(self, dtype: np.dtype, max_n: int) -> Record: ...
 
     @abc.abstractmethod
-    def _record(self, dtype: Any, max_n: int) -> Any:
-        """An empty record: it has `seen`, a `Count`, and `after(y, count)`."""
-
-    @abc.abstractmethod
-    def _test(self, record: Any, plan: Plan) -> Plan:
+    def _test(self, record: Record, plan: Batching) -> Batching:
         """Make the planned test, and plan the next: at a later stage or on more data."""
 
     @abc.abstractmethod
-    def _fit(self, record: Any, plan: Plan, confidence: float) -> Fit:
+    def _estimate(self, record: Record, plan: Batching, confidence: float) -> Estimate:
         """The interval from all the data after the warm-up, whether the tests passed or not."""
-
-    def _finish(self, result: SequentialAnalysis) -> SequentialAnalysis:
-        return result
 
     @property
     def first_n(self) -> int:
-        return int(self._first_plan.wanted)
+        return int(self._first_batching.wanted)
 
-    def start(self, dtype: Any, max_n: int) -> tuple[Any, Plan]:
-        return self._record(dtype, max_n), self._first_plan.typed(dtype)
+    def start(self, dtype: np.dtype, max_n: int) -> State[Record]:
+        return self._empty(dtype, max_n), self._first_batching.typed(dtype)
 
     def observe(
-        self, state: tuple[Any, Plan], y: Float[Array, " chunk"], count: Int[Array, ""]
-    ) -> tuple[Any, Plan]:
+        self, state: State[Record], y: Float[Array, " chunk"], count: Int[Array, ""]
+    ) -> State[Record]:
         # Tests run as their data arrive, so they do not depend on when decisions are asked for.
         record = state[0].after(y, count.astype(np.int32))
+        n, finite = record.seen.n, record.seen.finite
         plan = lax.while_loop(
-            lambda plan: (
-                (plan.stage != PASSED) & (plan.wanted <= record.seen.n) & record.seen.finite
-            ),
+            lambda plan: (plan.stage != PASSED) & (plan.wanted <= n) & finite,
             lambda plan: self._test(record, plan).typed(y.dtype),
             state[1],
         )
         return record, plan
 
     def decide(
-        self, state: tuple[Any, Plan], target: Target, confidence: float, count_type: Any
-    ) -> tuple[tuple[Any, Plan], SequentialAnalysis, Float[Array, ""]]:
+        self, state: State[Record], target: Target, confidence: float, count_type: np.dtype
+    ) -> tuple[State[Record], SequentialAnalysis, Float[Array, ""]]:
         record, plan = state
         seen, n = record.seen, record.seen.n
-        fit = self._fit(record, plan, confidence)
-        kept = fit.k * fit.m
+        found = self._estimate(record, plan, confidence)
+        kept, (std_error, *arms, dof) = found.k * found.m, found.margin
         few = ~(kept > 0)
         constant = seen.finite & (n > 1) & (seen.repeats >= jnp.where(few, n, n / 2))
         answered = seen.finite & ~few & ~constant
-        estimate = jnp.where(constant, seen.latest, jnp.where(answered, fit.estimate, jnp.nan))
-        std_error = jnp.where(answered, fit.std_error, jnp.where(constant, 0, jnp.nan))
-        below, above = (jnp.where(constant, 0, arm * std_error) for arm in (fit.below, fit.above))
+        estimate = jnp.where(constant, seen.latest, jnp.where(answered, found.estimate, jnp.nan))
+        std_error = jnp.where(answered, std_error, jnp.where(constant, 0, jnp.nan))
+        below, above = (jnp.where(constant, 0, arm * std_error) for arm in arms)
 
         tested = (plan.stage == PASSED) & (plan.wanted <= n)
+        # A half-width falls as the root of the data, so they must grow by this factor.
         excess = (jnp.maximum(below, above) / target.allowed(estimate)) ** 2
         content = tested & answered & ((excess <= 1) | (std_error == 0))
-        grown = n - kept + self._retained_next(fit, jnp.where(excess > 1, excess, jnp.inf))
+        grown = n - kept + self._retained_next(found, jnp.where(excess > 1, excess, jnp.inf))
         wanted = jnp.where(content | ~seen.finite, 0, jnp.where(tested, grown, plan.wanted))
         status = (
             flag_if(~seen.finite, Status.NOT_FINITE)
             | flag_if(few, Status.TOO_FEW)
             | flag_if(constant, Status.NO_VARIATION)
             | flag_if(seen.finite & ~constant & ~tested, Status.TOO_SHORT)
-            | jnp.where(answered, jnp.asarray(fit.status, np.int32), 0)
+            | jnp.where(answered, found.status, 0)
         )
-        total = seen.total(count_type)
         result = SequentialAnalysis(
             estimate=estimate,
             lower=estimate - below,
             upper=estimate + above,
             half_width=(below + above) / 2,
             std_error=std_error,
-            dof=jnp.where(answered, jnp.asarray(fit.dof, n.dtype), jnp.nan),
+            dof=jnp.where(answered, jnp.asarray(dof, n.dtype), jnp.nan),
             status=status,
             confidence=confidence,
             warmup=jnp.where(constant, n - seen.repeats, ~few * (n - kept)).astype(count_type),
-            batch_size=fit.m.astype(count_type),
+            batch_size=found.m.astype(count_type),
             variance_parameter=(std_error * jnp.sqrt(kept)) ** 2,
-            ess=jnp.where(answered, jnp.asarray(fit.ess, n.dtype), jnp.nan),
-            n=total,
+            ess=jnp.where(answered, jnp.asarray(found.ess, n.dtype), jnp.nan),
+            n=seen.total(count_type),
             required_n=jnp.where(seen.finite, jnp.maximum(wanted, n), jnp.nan),
         )
-        return state, self._finish(result), wanted
+        return state, result, wanted
 
-    def _retained_next(self, fit: Fit, excess: Float[Array, ""]) -> Float[Array, ""]:
+    def _retained_next(self, found: Estimate, excess: Float[Array, ""]) -> Float[Array, ""]:
         """The data wanted after the warm-up, if the half-width is √`excess` times too large."""
-        count, most = jnp.ceil(excess * fit.k), jnp.maximum(fit.k, self._most_batches)
-        longer = jnp.ceil(fit.m * jnp.clip(excess * fit.k / most, *_GROWTH))
-        return jnp.where(count <= most, count * fit.m, most * longer)
+        count, most = jnp.ceil(excess * found.k), jnp.maximum(found.k, self._most_batches)
+        longer = jnp.ceil(found.m * jnp.clip(excess * found.k / most, _LEAST_GROWTH, _MOST_GROWTH))
+        return jnp.where(count <= most, count * found.m, most * longer)
 
     @boundary("y")
     def __call__(
@@ -201,19 +207,18 @@ class Staged(Procedure):
 def _of_stored(
     y: Float[Array, " width"],
     n: Int[Array, ""],
-    procedure: Staged,
+    procedure: Published[Record],
     target: Float[Array, "2"],
     confidence: float,
 ) -> SequentialAnalysis:
     chunks = jnp.pad(y, (0, -len(y) % CHUNK)).reshape(-1, CHUNK)
 
-    def observe(index: Array, state: Any) -> Any:
+    def observe(index: Int[Array, ""], state: State[Record]) -> State[Record]:
         return procedure.observe(state, chunks[index], jnp.minimum(n - index * CHUNK, CHUNK))
 
     state = procedure.start(y.dtype, len(y))
     state = lax.fori_loop(jnp.int32(0), (n + CHUNK - 1) // CHUNK, observe, state)
-    _, result, wanted = procedure.decide(state, Target(*target), confidence, np.int32)
+    _, result, wanted = procedure.decide(state, Target(*target), confidence, np.dtype(np.int32))
     too_wide = (wanted > 0) & (result.status & (Status.TOO_SHORT | Status.NO_VARIATION) == 0)
-    return dataclasses.replace(
-        result, status=result.status | flag_if(too_wide, Status.BUDGET_SPENT)
-    )
+    status = result.status | flag_if(too_wide, Status.BUDGET_SPENT)
+    return dataclasses.replace(result, status=status)
