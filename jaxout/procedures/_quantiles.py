@@ -11,13 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxout._core import Status, check_count, check_probability, flag_if
 from jaxout._numerics import sample_of, t_quantile
-from jaxout.procedures._published import (
-    PASSED,
-    Batching,
-    Estimate,
-    Margin,
-    Published,
-    choose)
+from jaxout.procedures._published import PASSED, Batching, Estimate, Margin, Published, choose
 from jaxout.procedures._record import Number
 from jaxout.procedures._statistics import (
     RANDOMNESS_LEVEL,

@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from jaxout._numerics import sample_of, t_quantile
 from jaxout.procedures._means import MeanProcedure

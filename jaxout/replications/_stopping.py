@@ -25,13 +25,7 @@ from jaxout._core import (
 )
 from jaxout._execution import compiled
 from jaxout._numerics import Blocks, merge, observations, t_interval
-from jaxout._sequential import (
-    Outputs,
-    Reader,
-    StoppedInterval,
-    Target,
-    run_compiled,
-    run_on_host)
+from jaxout._sequential import Outputs, Reader, StoppedInterval, Target, run_compiled, run_on_host
 
 # A target must still hold after each of this many more replications.
 _LOOK_AHEAD = 5
