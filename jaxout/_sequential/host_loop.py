@@ -104,7 +104,7 @@ class _Session:
         """Let the rule decide, and say how many observations it wants in all: zero to stop."""
         with precision_for(np.float64):
             self.state, self.findings, wanted = self.rule.decide(self._state(), np.int64(self.n))
-        wanted = min(float(wanted), int(self.rule.max_n))
+        wanted = min(float(np.asarray(wanted)), int(self.rule.max_n))
         return max(math.ceil(wanted), self.n + 1) if wanted > 0 else 0
 
     def result(self, interrupted: bool = False) -> Interval:

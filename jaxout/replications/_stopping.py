@@ -94,7 +94,7 @@ def run_until(
 
 
 class _Tally(NamedTuple):
-    moments: Blocks
+    moments: Float[Array, "4 outputs"]  # `Blocks` as one array, which makes a call quicker
     streak: Int[Array, " outputs"]  # for how many replications in a row the target has held
     n: Int[Array, ""]
     wants_more: Bool[Array, ""]
@@ -111,17 +111,17 @@ class _Streak(NamedTuple):
 
     @compiled
     def start(self, outputs: Outputs, dtype: np.dtype) -> _Tally:
-        zeros = jnp.zeros(outputs.size, dtype)
-        return _Tally(Blocks(*[zeros] * 4), zeros.astype(np.int32), jnp.int32(0), jnp.bool(True))
+        zeros = jnp.zeros((4, outputs.size), dtype)
+        return _Tally(zeros, zeros[0].astype(np.int32), jnp.int32(0), jnp.bool(True))
 
     @compiled
     def observe(self, tally: _Tally, z: Float[Array, "outputs lanes"], count: Array) -> _Tally:
         def add(old: _Tally, lane: Int[Array, ""]) -> tuple[_Tally, None]:
-            moments = merge(old.moments, observations(z[:, lane], jnp.ones(len(z), z.dtype)))
+            moments = merge(Blocks(*old.moments), observations(z[:, lane], jnp.ones_like(z[:, 0])))
             interval = _interval(moments, self.confidence)
             allowed = Target(*self.target).allowed(interval.estimate)
             streak = jnp.where(interval.ok & (interval.half_width <= allowed), old.streak + 1, 0)
-            new = old._replace(moments=moments, streak=streak, n=old.n + 1)
+            new = old._replace(moments=jnp.stack(moments), streak=streak, n=old.n + 1)
             new = new._replace(wants_more=~jnp.all(self._is_finished(new, interval)))
             taken = old.wants_more & (lane < count)
             return jax.tree.map(lambda new, old: jnp.where(taken, new, old), new, old), None
@@ -133,7 +133,7 @@ class _Streak(NamedTuple):
 
     @compiled
     def report(self, tally: _Tally, interrupted: bool) -> ReplicatedInterval:
-        interval = _interval(tally.moments, self.confidence)
+        interval = _interval(Blocks(*tally.moments), self.confidence)
         flag = Status.INTERRUPTED if interrupted else Status.BUDGET_SPENT
         status = interval.status | flag_if(~self._is_finished(tally, interval), flag)
         n = jnp.broadcast_to(tally.n, status.shape)
