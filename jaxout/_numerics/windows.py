@@ -33,7 +33,7 @@ def correlate(x: Float[Array, " n"], taps: Float[AnyArray, " m"]) -> Float[Array
         return jnp.asarray(sum(weights[k] * x[k : k + count] for k in range(len(taps))))
     if split := _in_blocks(x, taps):
         return correlate_in_blocks(x, split)(slice(None)).T.ravel()[:count]
-    return correlate_by_fft(x, taps)[:count]
+    return jnp.asarray(correlate_by_fft(x, taps)[:count])
 
 
 def squared_correlation(x: Float[Array, " n"], taps: Float[AnyArray, " m"]) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxout._core import AnyArray, Interval, check_number
+from jaxout._core import AnyArray, Data, Interval, check_number
 from jaxout._estimators import Assessment, Estimator
 from jaxout._intervals import check_dof, for_mean, with_dof
 from jaxout._numerics import chi2_interval
@@ -24,14 +24,14 @@ ByName = float | Mapping[str, float] | None
 class Outcome(NamedTuple):
     """One entry's numbers on one replication, or on an array of them."""
 
-    estimate: AnyArray
-    lower: AnyArray
-    upper: AnyArray
-    half_width: AnyArray
-    variance_parameter: AnyArray
-    dof: AnyArray
-    n: AnyArray
-    status: AnyArray
+    estimate: Data
+    lower: Data
+    upper: Data
+    half_width: Data
+    variance_parameter: Data
+    dof: Data
+    n: Data
+    status: Data
 
 
 class Entry(NamedTuple):
@@ -54,7 +54,7 @@ class Entry(NamedTuple):
 
     def of_series(self, y: AnyArray) -> Outcome:
         if isinstance(self.method, Estimator):
-            return self.of_assessment(self.method._assess(y), len(y))
+            return self.of_assessment(self.method._assess(jnp.asarray(y)), len(y))
         options = {"confidence": self.confidence} if _wants_confidence(self.method) else {}
         outcome = outcome_of(self.method(y, **options), len(y))
         if np.ndim(outcome.estimate):
@@ -135,7 +135,7 @@ def _for_each(option: str, value: ByName, names: list[str]) -> dict[str, float |
     return {name: value.get(name) for name in names}
 
 
-def known(value: Scalar | None) -> np.float64:
+def known(value: Data) -> np.float64:
     """A true value, or NaN where there is none to cover."""
     return np.float64(value if value is not None and np.isfinite(value) else np.nan)
 

@@ -125,7 +125,7 @@ def limit_of(process: Described) -> Scalar:
     """σ², from a formula if there is one."""
     known = process.variance_parameter
     if known is not None:
-        return known if is_traced(known) else np.float64(known)
+        return namespace(known).asarray(known, None if is_traced(known) else float)[()]
     total = sum_over_lags(process, 0)
     if not is_traced(total) and total < -1e-6 * lags_of(process, 1)[0]:
         raise ValueError(

@@ -68,7 +68,7 @@ def _model(y: Float[Array, " n"], lags: int) -> tuple[Array, Array, Array]:
 
 
 @boundary("y")
-def _for_data(y: AnyArray, estimator: SizedEstimator, n: int | None) -> Whole:
+def _for_data(y: Data, estimator: SizedEstimator, n: int | None) -> Whole:
     if y.ndim != 1 or len(y) < LEAST_AUTOMATIC:
         raise ValueError(
             f"Tuning needs a process or one series of at least {LEAST_AUTOMATIC} observations, got "
@@ -100,7 +100,7 @@ def _best_size(estimator: SizedEstimator, lags: AnyArray, limit: Scalar, n: int)
 
 
 def _errors_on_host(
-    estimator: SizedEstimator, lags: np.ndarray, limit: float, n: int, m: int
+    estimator: SizedEstimator, lags: AnyArray, limit: Scalar, n: int, m: int
 ) -> tuple[Scalar, Scalar]:
     """The bias and the variance. Over many batches, bias and n · variance are linear in 1/n."""
 
