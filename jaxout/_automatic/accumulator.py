@@ -1,17 +1,18 @@
 """An analysis that rides inside a model and stores no path."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxout._automatic.blocks import durations, standard_width
+from jaxout._automatic.blocks import durations
 from jaxout._automatic.result import Analysis
 from jaxout._automatic.rule import apply_rule
 from jaxout._automatic.run import pool_runs
@@ -22,21 +23,22 @@ from jaxout._core import (
     as_floats,
     check_probability,
     default_float,
-    in_transformation,
     is_frame,
     is_traced,
-    narrowed,
     precision_for,
     time_last,
     warn_if_flagged,
 )
-from jaxout._execution import compiled, map_rows, on_host_cpu
+from jaxout._execution import compiled, fed, map_series, type_for_counts
+from jaxout._numerics import first
 
 # Up to this length, a block is cheaper taken one value at a time.
 _SHORT_BLOCK = 64
 
+_Add = Callable[..., Stream]
 
-def _is_stream(node: Any) -> bool:
+
+def _is_stream(node: object) -> bool:
     return isinstance(node, Stream)
 
 
@@ -66,7 +68,7 @@ class Accumulator(eqx.Module):
         An output keeps the float type of its example; otherwise it gets JAX's default.
         """
 
-        def stream(example: Any) -> Stream:
+        def stream(example: ArrayLike) -> Stream:
             dtype = getattr(example, "dtype", None)
             known = dtype is not None and dtype in (np.float32, np.float64)
             dtype = jax.dtypes.canonicalize_dtype(dtype) if known else default_float()
@@ -106,7 +108,7 @@ class Accumulator(eqx.Module):
         return self._with(_extended, xs, duration, mask, axis)
 
     def analyze(
-        self, *, confidence: float = 0.95, pool: bool = False, axis_name: Any = None
+        self, *, confidence: float = 0.95, pool: bool = False, axis_name: Hashable | None = None
     ) -> PyTree[Analysis]:
         """What `jo.analyze` would say of the run so far: an `Analysis` for each output leaf.
 
@@ -126,22 +128,23 @@ class Accumulator(eqx.Module):
                 tiled = pool and stream.shape != ()
                 stream = lax.all_gather(stream, axis_name, tiled=tiled)
             pooled = (pool or axis_name is not None) and stream.shape != ()
-            count_type = _count_type(stream, pooled)
-            wide = count_type == np.int64
-            with precision_for(np.float64 if wide else stream.slots.dtype):
+            bound = functools.partial(_most_observations, pooled)
+            count_type = type_for_counts(bound, stream.counters)
+            with precision_for(np.float64 if count_type == np.int64 else stream.slots.dtype):
                 result = _analysis(stream, confidence, pooled, count_type)
             if is_traced(result):
                 return result
-            on_host = isinstance(stream.slots, np.ndarray)
+            # JAX would narrow 64-bit counts at their first use.
+            as_given = isinstance(stream.slots, np.ndarray)
             return jax.tree.map(
-                lambda x: np.array(x)[()] if on_host or x.dtype == np.int64 else x, result
+                lambda x: np.array(x)[()] if as_given or x.dtype == np.int64 else x, result
             )
 
         results = jax.tree.map(of_output, self._streams, is_leaf=_is_stream)
         warn_if_flagged(results)
         return results
 
-    def _with(self, add: Any, x: PyTree, duration: Any, mask: Any, axis: int | None) -> Self:
+    def _with(self, add: _Add, x: PyTree, duration: PyTree, mask: PyTree, axis: int | None) -> Self:
         streams, structure = jax.tree.flatten(self._streams, is_leaf=_is_stream)
         try:
             outputs = structure.flatten_up_to(x)
@@ -157,14 +160,16 @@ class Accumulator(eqx.Module):
         return type(self)(structure.unflatten(added))
 
 
-def _for_each_output(structure: Any, extra: Any) -> list[Any]:
+def _for_each_output(structure: PyTreeDef, extra: PyTree) -> list[Data]:
     try:
         return structure.flatten_up_to(extra)
     except (ValueError, TypeError):
         return [extra] * structure.num_leaves
 
 
-def _add(add: Any, axis: int | None, stream: Stream, x: Data, duration: Data, mask: Data) -> Stream:
+def _add(
+    add: _Add, axis: int | None, stream: Stream, x: Data, duration: Data, mask: Data
+) -> Stream:
     """Check one output's arguments, and add them in the precision that they call for."""
     x = as_floats("x", x)
     given = x.shape
@@ -189,35 +194,18 @@ def _add(add: Any, axis: int | None, stream: Stream, x: Data, duration: Data, ma
         return extra
 
     extras = fitted("duration", duration), fitted("mask", mask)
-    if in_transformation():
-        dtype = jax.dtypes.canonicalize_dtype(stream.slots.dtype)
-        return add(stream, narrowed("x", x), *extras, dtype)
-    # Outside JAX's transformations, host data keep their precision and stay on the host.
-    dtype = np.promote_types(stream.slots.dtype, x.dtype)
-    with precision_for(dtype):
-        if axis is not None and on_host_cpu(x):
-            n = x.shape[-1]
-            padded = jax.tree.map(lambda a: _in_standard_width(a, n), (x, *extras))
-            stream = add(stream, *padded, dtype, np.int32(n))
-        else:
-            stream = add(stream, x, *extras, dtype)
-    return jax.tree.map(np.asarray, stream) if isinstance(x, np.ndarray) else stream
+    return fed(add, stream, stream.slots.dtype, (x, *extras), many=axis is not None)
 
 
-def _in_standard_width(array: AnyArray, n: int) -> AnyArray:
-    """Pad the time axis, so that blocks of many lengths share their compiled code."""
-    if not array.ndim:
-        return array
-    return np.pad(np.asarray(array), [(0, 0)] * (array.ndim - 1) + [(0, standard_width(n) - n)])
-
-
-def _over_outputs(function: Callable[..., Any], stream: Stream) -> Callable[..., Any]:
+def _over_outputs(function: _Add, stream: Stream) -> _Add:
     for _ in stream.shape:
         function = jax.vmap(function)
     return function
 
 
-def _prepared(stream: Stream, x: Array, duration: Any, mask: Any, dtype: Any) -> tuple[Any, ...]:
+def _prepared(
+    stream: Stream, x: Array, duration: Array | None, mask: Array | None, dtype: np.dtype
+) -> tuple[Stream, Array, Array | None, Array | None]:
     weights = (
         None if duration is None else jnp.broadcast_to(durations(duration.astype(dtype)), x.shape)
     )
@@ -235,22 +223,26 @@ def _push(stream: Stream, x: Array, weight: Array | None, mask: Array | None) ->
 
 
 @compiled
-def _updated(stream: Stream, x: Array, duration: Any, mask: Any, dtype: Any) -> Stream:
+def _updated(
+    stream: Stream, x: Array, duration: Array | None, mask: Array | None, dtype: np.dtype, _: Array
+) -> Stream:
     return _over_outputs(_push, stream)(*_prepared(stream, x, duration, mask, dtype))
 
 
 @compiled
 def _extended(
-    stream: Stream, xs: Array, duration: Any, mask: Any, dtype: Any, n: ArrayLike | None = None
+    stream: Stream, xs: Array, duration: Array | None, mask: Array | None, dtype: np.dtype, n: Array
 ) -> Stream:
+    """With the first `n` of `xs`; the rest is padding."""
+
     def extend(stream: Stream, xs: Array, weights: Array | None, mask: Array | None) -> Stream:
+        count, counts = n, first(n, len(xs)) if mask is None else first(n, len(xs)) & mask
         if len(xs) <= _SHORT_BLOCK:
-            return lax.scan(lambda s, step: (_push(s, *step), None), stream, (xs, weights, mask))[0]
-        count = jnp.asarray(len(xs) if n is None else n, np.int32)
-        if mask is not None:
-            mask &= jnp.arange(len(xs)) < count
-            places = jnp.where(mask, jnp.cumsum(mask, dtype=np.int32) - 1, len(xs))
-            count = jnp.sum(mask, dtype=np.int32)
+            steps = xs, weights, counts
+            return lax.scan(lambda s, step: (_push(s, *step), None), stream, steps)[0]
+        if mask is not None:  # close the gaps
+            places = jnp.where(counts, jnp.cumsum(counts, dtype=np.int32) - 1, len(xs))
+            count = jnp.sum(counts, dtype=np.int32)
             xs, weights = jax.tree.map(
                 lambda a: jnp.zeros_like(a).at[places].set(a, mode="drop"), (xs, weights)
             )
@@ -259,32 +251,21 @@ def _extended(
     return _over_outputs(extend, stream)(*_prepared(stream, xs, duration, mask, dtype))
 
 
-def _count_type(stream: Stream, pooled: bool) -> np.dtype:
-    """A type that holds the number of observations."""
-    if in_transformation():
-        return np.dtype(np.int64 if default_float() == np.float64 else np.float32)
-    if not getattr(stream.counters, "is_fully_addressable", True):
-        return np.dtype(np.int64)
-    at = Position(*np.moveaxis(np.asarray(stream.counters, np.int64), -1, 0))
+def _most_observations(pooled: bool, counters: np.ndarray) -> int:
+    at = Position(*np.moveaxis(counters, -1, 0))
     bound = np.asarray((at.block + 2) * at.size)
-    return np.dtype(np.int32 if np.all((bound.sum(0) if pooled else bound) < 2**31) else np.int64)
+    return np.max(bound.sum(0) if pooled else bound, initial=0)
 
 
 @compiled
 def _analysis(stream: Stream, confidence: float, pooled: bool, count_type: np.dtype) -> Analysis:
-    run_of = functools.partial(run_of_stream, count_type=count_type)
-
-    def analysis(stream: Stream) -> Analysis:
-        return apply_rule(
-            pool_runs(jax.vmap(run_of)(stream)) if pooled else run_of(stream), confidence
-        )
-
-    shape = stream.shape[pooled:]
-    if not shape:
-        return analysis(stream)
-    leaves, structure = jax.tree.flatten(stream)
+    leading = len(stream.shape) - pooled
     if pooled:
-        leaves = [jnp.moveaxis(leaf, 0, len(shape)) for leaf in leaves]
-    rows = [leaf.reshape(-1, *leaf.shape[len(shape) :]) for leaf in leaves]
-    result = map_rows(lambda *row: analysis(structure.unflatten(row)), *rows)
-    return jax.tree.map(lambda field: field.reshape(shape), result)
+        stream = jax.tree.map(lambda field: jnp.moveaxis(field, 0, leading), stream)
+    return map_series(_of_stream, [stream], confidence, count_type, leading=leading)
+
+
+def _of_stream(stream: Stream, confidence: float, count_type: np.dtype) -> Analysis:
+    run_of = functools.partial(run_of_stream, count_type=count_type)
+    run = pool_runs(jax.vmap(run_of)(stream)) if stream.shape else run_of(stream)
+    return apply_rule(run, confidence)

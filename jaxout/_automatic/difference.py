@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from jaxout._core import Interval, Status
+from jaxout._core import Interval, flags_of_difference
+from jaxout._execution import in_numpy
+from jaxout._numerics import satterthwaite
 
 
 def difference(first: Interval, second: Interval) -> Interval:
@@ -15,10 +17,8 @@ def difference(first: Interval, second: Interval) -> Interval:
     estimate = a.estimate - b.estimate
     below = np.hypot(a.estimate - a.lower, b.upper - b.estimate)
     above = np.hypot(a.upper - a.estimate, b.estimate - b.lower)
-    std_error = np.hypot(a.std_error, b.std_error)
-    with np.errstate(all="ignore"):
-        dof = 1 / sum((part.std_error / std_error) ** 4 / part.dof for part in (a, b))
-    # One system may well be deterministic; there is no error to estimate only if both are.
-    status = (a.status | b.status) & ~np.int32(Status.NO_VARIATION) | a.status & b.status
+    errors, dofs = np.stack([a.std_error, b.std_error], -1), np.stack([a.dof, b.dof], -1)
+    std_error, dof = in_numpy(satterthwaite, errors, dofs)
+    status = flags_of_difference(a.status, b.status)
     fields = estimate, estimate - below, estimate + above, (below + above) / 2, std_error, dof
     return Interval(*fields, status, confidence=a.confidence)  # pyright: ignore[reportArgumentType]

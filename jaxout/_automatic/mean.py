@@ -1,28 +1,20 @@
 """The automatic interval for a steady-state mean."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxout._automatic.blocks import standard_width
 from jaxout._automatic.result import Analysis
-from jaxout._automatic.rows import (
-    Rows,
-    check_pooled,
-    in_standard_width,
-    map_leading,
-    read_rows,
-    rectangular,
-    run_of,
-    run_of_single,
-)
+from jaxout._automatic.rows import Rows, check_pooled, read_rows
 from jaxout._automatic.rule import apply_rule, transient_of
 from jaxout._automatic.run import Run, pool_runs
-from jaxout._core import Data, boundary, check_probability, in_transformation
-from jaxout._execution import compiled
+from jaxout._core import AnyArray, Data, boundary, check_probability, stacked
+from jaxout._execution import map_series, xp
+
+if TYPE_CHECKING:
+    from jaxout._estimators import Estimator
 
 
 def analyze(
@@ -33,7 +25,7 @@ def analyze(
     lengths: Data | None = None,
     pool: bool = False,
     warmup: int | None = None,
-    estimator: Any = None,
+    estimator: "Estimator | None" = None,
     axis: int | None = None,
 ) -> Analysis:
     """A confidence interval for the steady-state mean, with nothing to tune.
@@ -64,44 +56,34 @@ def analyze(
     """
     if pool:
         check_pooled(y, axis)
-    y, times, lengths = rectangular(y, times, lengths, axis)
+    y, times, lengths = stacked(y, times, lengths, axis)
     confidence = check_probability("confidence", confidence)
     return _analyze(y, times, lengths, confidence, pool, warmup, estimator, axis)
 
 
 @boundary("y", "times")
 def _analyze(
-    y: Data,
-    times: Data | None,
+    y: AnyArray,
+    times: AnyArray | None,
     lengths: Data | None,
     confidence: float,
     pool: bool,
     warmup: int | None,
-    estimator: Any,
+    estimator: "Estimator | None",
     axis: int | None,
 ) -> Analysis:
-    rows = read_rows(y, times, lengths, warmup)
+    rows, options = read_rows(y, times, lengths, warmup), (confidence, warmup_code(warmup))
+    if pool and y.ndim > 1:
+        runs = map_series(Rows.summary, [rows], portable=True)
+        result = map_series(_of_replications, [runs], *options, leading=y.ndim - 2, portable=True)
+    else:
+        result = map_series(_of_series, [rows], *options, portable=True)
     if estimator is None:
-        return _automatic(rows, pool, confidence, warmup_code(warmup))
-    # On first use: the estimators would slow the command line's start.
-    from jaxout._automatic.with_estimator import check_estimator_applies, with_estimator
+        return result
+    # On first use: the estimators would slow a first answer.
+    from jaxout._automatic.with_estimator import with_estimator
 
-    check_estimator_applies(estimator, rows, warmup)
-    result = _automatic(rows, pool, confidence, warmup_code(warmup))
     return with_estimator(result, rows, estimator, chose_warmup=warmup is None)
-
-
-def _automatic(rows: Rows, pool: bool, *options: Any) -> Analysis:
-    leading = rows.y.ndim - 1
-    if leading == 0 and not in_transformation():
-        if len(rows.y) <= standard_width(0):  # a second call would take a third of the time
-            return _compiled_series(in_standard_width(rows), *options)
-        # Compiled apart, the rule serves every length.
-        return _compiled_rule(run_of_single(rows), *options)
-    if pool and leading:
-        runs = map_leading(run_of, rows, leading)
-        return map_leading(_of_replications, runs, leading - 1, *options)
-    return map_leading(_of_series, rows, leading, *options)
 
 
 def warmup_code(warmup: int | None) -> np.int32:
@@ -111,7 +93,7 @@ def warmup_code(warmup: int | None) -> np.int32:
 
 def counting_dropped(result: Analysis, run: Run, warmup: Int[Array, ""]) -> Analysis:
     """Put a fixed warm-up, which the rule never saw, back into the counts."""
-    dropped = jnp.maximum(warmup, 0)
+    dropped = xp.maximum(warmup, 0)
     return dataclasses.replace(
         result,
         warmup=result.warmup + dropped,
@@ -126,11 +108,8 @@ def _of_run(run: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
 
 
 def _of_series(rows: Rows, confidence: float, warmup: Int[Array, ""]) -> Analysis:
-    return _of_run(run_of(rows), confidence, warmup)
+    return _of_run(rows.summary(), confidence, warmup)
 
 
 def _of_replications(runs: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
     return _of_run(pool_runs(runs), confidence, warmup)
-
-
-_compiled_rule, _compiled_series = compiled(_of_run), compiled(_of_series)

@@ -1,10 +1,9 @@
 """The error of the mean of several replications, and whether they agree."""
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxout._automatic.spectrum import Precision, precision_of_mean
+from jaxout._execution import stop_gradient, xp
 from jaxout._numerics import Blocks, combine, ratio, root
 
 # An F ratio is significant when it is this many normal deviates out.
@@ -26,24 +25,24 @@ def pooled_precision(
     disagree.
     """
     means = combine(tables)
-    runs = lax.stop_gradient(jnp.maximum(ratio(whole.weight, jnp.max(means.weight)), 1))
+    runs = stop_gradient(xp.maximum(ratio(whole.weight, xp.max(means.weight)), 1))
     within = precision_of_mean(components, count, length, runs)
     variance = within.std_error**2
 
-    dof = jnp.maximum(jnp.count_nonzero(means.weight) - 1, 0).astype(variance.dtype)
+    dof = xp.maximum(xp.sum(means.weight != 0) - 1, 0).astype(variance.dtype)
     deviations = ratio(means.minus(whole), whole.spread)
-    between = ratio(jnp.sum(ratio(means.weight, whole.weight) * deviations**2), dof)
+    between = ratio(xp.sum(ratio(means.weight, whole.weight) * deviations**2), dof)
     disagree = (dof > 0) & _significant(between / variance, dof, 2 * within.dof)
-    shared = jnp.mean(components[:, :_DRIFT_ORDERS].sum(axis=0) ** 2)
+    shared = xp.mean(components[:, :_DRIFT_ORDERS].sum(axis=0) ** 2)
     drift = (dof > 0) & _significant(shared / variance, _DRIFT_ORDERS, 2 * within.dof)
 
-    within_dof = jnp.where(disagree, 0, within.dof)
+    within_dof = xp.where(disagree, 0, within.dof)
     pooled = ratio(dof * between + within_dof * variance, dof + within_dof)
     return within._replace(std_error=root(pooled), dof=dof + within_dof), runs, disagree | drift
 
 
 def _significant(f: Array, upper_dof: Array | int, lower_dof: Array) -> Bool[Array, ""]:
     """By Paulson's approximation: the cube root of an F ratio is close to normal."""
-    cube_root = jnp.cbrt(lax.stop_gradient(f))
+    cube_root = xp.cbrt(stop_gradient(f))
     a, b = 2 / 9 / upper_dof, 2 / 9 / lower_dof
-    return (1 - b) - (1 - a) / cube_root > _SIGNIFICANT * jnp.sqrt(b + a / cube_root**2)
+    return (1 - b) - (1 - a) / cube_root > _SIGNIFICANT * xp.sqrt(b + a / cube_root**2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from jaxout._core import MESSAGES, Interval, Status, namespace, on_host, require_target, rounded
+from jaxout._core import MESSAGES, Interval, Status, as_numpy, namespace, require_target, rounded
 from jaxout._numerics import normal_quantile
 
 
@@ -48,7 +48,7 @@ class Analysis(Interval):
 
     def _required(self, half_width: float | Array, relative: float | Array) -> Array:
         xp = namespace(self, half_width, relative)
-        read = jnp.asarray if xp is jnp else on_host
+        read = jnp.asarray if xp is jnp else as_numpy
         estimate, std_error, width, n, warmup, required_n, status = map(
             read,
             (

@@ -1,6 +1,5 @@
 """The rule: cut the warm-up, measure the error of the mean, allow for skewness, and judge."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -16,6 +15,7 @@ from jaxout._automatic.spectrum import (
 )
 from jaxout._automatic.transient import Transient, find_transient
 from jaxout._core import Status, flag_if
+from jaxout._execution import xp
 from jaxout._numerics import Blocks, combine, ratio, root, t_quantile
 
 # With this many observations or fewer, no interval is given.
@@ -31,8 +31,8 @@ _NO_INTERVAL = _NO_ESTIMATE | int(Status.TOO_FEW)
 def transient_of(run: Run, wanted: Bool[ArrayLike, ""] = True) -> Transient:
     """The warm-up of a run, common to its replications; none unless it is `wanted`."""
     blocks, unfinished = find_transient(run.ensemble(), run.used())
-    wanted = (jnp.max(run.n) > _TOO_FEW) & wanted
-    return Transient(jnp.where(wanted, blocks, 0), unfinished & wanted)
+    wanted = (xp.max(run.n) > _TOO_FEW) & wanted
+    return Transient(xp.where(wanted, blocks, 0), unfinished & wanted)
 
 
 def apply_rule(run: Run, confidence: float, transient: Transient | None = None) -> Analysis:
@@ -40,7 +40,7 @@ def apply_rule(run: Run, confidence: float, transient: Transient | None = None) 
     pooled = run.n.ndim == 1
     table, count = run.ensemble(), run.used()
     dtype = table.weight.dtype
-    longest, size = jnp.max(run.n), run.size.astype(run.n.dtype)
+    longest, size = xp.max(run.n), run.size.astype(run.n.dtype)
     start, unfinished = transient_of(run) if transient is None else transient
     warmup = start.astype(size.dtype) * size
     keep = start <= np.arange(BLOCKS, dtype=np.int32)
@@ -58,32 +58,33 @@ def apply_rule(run: Run, confidence: float, transient: Transient | None = None) 
         precision, runs, disagree = precision_of_mean(components, count - start, length), 1, False
     drifts = unfinished | disagree | (precision.corner < LEAST_STEADY_CORNER)
     # Few blocks, or a few that hold most of the time, cannot show a high corner.
-    even_blocks = ratio(1, jnp.sum(ratio(kept.weight, whole.weight) ** 2))
-    corner = runs * jnp.minimum(precision.corner, even_blocks)
+    even_blocks = ratio(1, xp.sum(ratio(kept.weight, whole.weight) ** 2))
+    corner = runs * xp.minimum(precision.corner, even_blocks)
 
-    shortfall = jnp.maximum(_LEAST_CORNER / corner, (precision.skewness / _MOST_SKEWNESS) ** 2)
+    shortfall = xp.maximum(_LEAST_CORNER / corner, (precision.skewness / _MOST_SKEWNESS) ** 2)
     lacking = _lacking(table, whole, longest)
-    # Exactly periodic output can vary, and yet have block means that do not.
-    lacking |= flag_if((lacking == 0) & (precision.std_error == 0), Status.NEGATIVE_VARIANCE)
+    # Exactly periodic output can vary, and yet have block means that do not, beyond rounding.
+    exact = precision.std_error < np.finfo(dtype).eps / 16
+    lacking |= flag_if((lacking == 0) & exact, Status.NEGATIVE_VARIANCE)
     judged = lacking == 0
     too_short = judged & (drifts | (shortfall > 1))
     status = lacking | flag_if(too_short, Status.TOO_SHORT)
     status |= flag_if(judged & drifts, Status.NOT_STEADY)
 
     below, above = _arms(precision._replace(corner=runs * precision.corner), confidence)
-    unit = jnp.where(lacking & _NO_INTERVAL, jnp.nan, whole.spread)
-    offset = jnp.where((lacking & _NO_ESTIMATE == 0) & (longest > 0), whole.offset, jnp.nan)
+    unit = xp.where(lacking & _NO_INTERVAL, np.nan, whole.spread)
+    offset = xp.where((lacking & _NO_ESTIMATE == 0) & (longest > 0), whole.offset, np.nan)
     lower, upper = whole.anchor + (offset - below * unit), whole.anchor + (offset + above * unit)
     # The short arm stops at the most extreme block, so that rare events get no negative limit.
     means = kept.anchor + kept.offset
-    least, most = jnp.min(jnp.where(kept.weight > 0, jnp.stack([means, -means]), jnp.inf), axis=1)
-    floor = jnp.where((above > below) & ~drifts, jnp.maximum(lower, least), lower)
-    ceiling = jnp.where((above < below) & ~drifts, jnp.minimum(upper, -most), upper)
+    least, most = xp.min(xp.where(kept.weight > 0, xp.stack([means, -means]), np.inf), axis=1)
+    floor = xp.where((above > below) & ~drifts, xp.maximum(lower, least), lower)
+    ceiling = xp.where((above < below) & ~drifts, xp.minimum(upper, -most), upper)
 
-    n = jnp.sum(run.n, dtype=size.dtype)
-    retained = jnp.sum(jnp.maximum(run.n - warmup, 0)).astype(dtype)
+    n = xp.sum(run.n, dtype=size.dtype)
+    retained = xp.sum(xp.maximum(run.n - warmup, 0)).astype(dtype)
     # Twice the bare minimum: a short run understates its own memory.
-    required_n = jnp.ceil(n + retained * (2 * jnp.maximum(shortfall, 1) - 1)).astype(dtype)
+    required_n = xp.ceil(n + retained * (2 * xp.maximum(shortfall, 1) - 1)).astype(dtype)
     std_error = precision.std_error * unit
     return Analysis(
         estimate=whole.anchor + offset,
@@ -91,24 +92,24 @@ def apply_rule(run: Run, confidence: float, transient: Transient | None = None) 
         upper=ceiling,
         half_width=((below + above) * unit - (floor - lower) - (upper - ceiling)) / 2,
         std_error=std_error,
-        dof=jnp.where(judged, precision.dof, jnp.nan),
+        dof=xp.where(judged, precision.dof, np.nan),
         status=status,
         confidence=confidence,
         warmup=warmup,
-        batch_size=jnp.clip(retained / (precision.dof + 1), 1, jnp.maximum(length, 1)).astype(
+        batch_size=xp.clip(retained / (precision.dof + 1), 1, xp.maximum(length, 1)).astype(
             size.dtype
         ),
         variance_parameter=(std_error * root(whole.weight)) ** 2,
-        ess=jnp.where(judged, ratio(1, precision.std_error**2), jnp.nan),
+        ess=xp.where(judged, ratio(1, precision.std_error**2), np.nan),
         n=n,
-        required_n=jnp.where(too_short, required_n, jnp.where(judged, n.astype(dtype), jnp.nan)),
+        required_n=xp.where(too_short, required_n, xp.where(judged, n.astype(dtype), np.nan)),
     )
 
 
 def _lacking(table: Blocks, whole: Blocks, n: Array) -> Int[Array, ""]:
     """The flags that leave nothing for the rule to judge."""
-    bad_times = ~jnp.isfinite(whole.weight + jnp.sum(table.weight)) | (whole.weight == 0) & (n > 0)
-    finite = jnp.all(jnp.isfinite(table.anchor + table.offset + table.spread))
+    bad_times = ~xp.isfinite(whole.weight + xp.sum(table.weight)) | (whole.weight == 0) & (n > 0)
+    finite = xp.all(xp.isfinite(table.anchor + table.offset + table.spread))
     return (
         flag_if(bad_times, Status.BAD_TIMES)
         | flag_if(~bad_times & ~finite, Status.NOT_FINITE)
@@ -128,10 +129,10 @@ def _arms(precision: Precision, confidence: float) -> tuple[Float[Array, ""], Fl
     values shows less skewness than it has, so κ is doubled at the least corner that is trusted.
     The other arm stays at t, as κ is itself uncertain.
     """
-    t = t_quantile((1 + confidence) / 2, jnp.maximum(precision.dof, 1))
-    unseen = 1 + _LEAST_CORNER / jnp.maximum(precision.corner, LEAST_STEADY_CORNER)
-    u = jnp.clip(jnp.abs(precision.skewness) * unseen * t, 1e-6, 1.5)
+    t = t_quantile((1 + confidence) / 2, xp.maximum(precision.dof, 1))
+    unseen = 1 + _LEAST_CORNER / xp.maximum(precision.corner, LEAST_STEADY_CORNER)
+    u = xp.clip(xp.abs(precision.skewness) * unseen * t, 1e-6, 1.5)
     short = t * precision.std_error
-    long = short * jnp.expm1(u) / u
+    long = short * xp.expm1(u) / u
     right = precision.skewness > 0
-    return jnp.where(right, short, long), jnp.where(right, long, short)
+    return xp.where(right, short, long), xp.where(right, long, short)

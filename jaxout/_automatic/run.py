@@ -1,12 +1,12 @@
 """A run as the rule takes it, whether it was stored or streamed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, Real
 
 from jaxout._automatic.blocks import BLOCKS, coarsen
+from jaxout._execution import each_row, xp
 from jaxout._numerics import Blocks, combine
 
 
@@ -20,8 +20,8 @@ class Run(NamedTuple):
     """
 
     table: Blocks
-    size: Int[Array, ""] | Any
-    n: Real[Array, "*runs"] | Any
+    size: Int[Array, ""]
+    n: Real[Array, "*runs"]
 
     def ensemble(self) -> Blocks:
         """The replications combined, block by block."""
@@ -30,10 +30,10 @@ class Run(NamedTuple):
     def used(self) -> Int[Array, ""]:
         """The blocks in use."""
         size = self.size.astype(self.n.dtype)
-        return jnp.minimum((jnp.max(self.n) + size - 1) // size, BLOCKS).astype(jnp.int32)
+        return xp.minimum((xp.max(self.n) + size - 1) // size, BLOCKS).astype(np.int32)
 
 
 def pool_runs(runs: Run) -> Run:
     """A stack of single runs as the replications of one system, with one block size."""
-    size = jnp.max(runs.size)
-    return Run(jax.vmap(coarsen)(runs.table, size // runs.size), size, runs.n)
+    size = xp.max(runs.size)
+    return Run(each_row(coarsen)(runs.table, size // runs.size), size, runs.n)

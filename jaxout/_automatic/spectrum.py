@@ -8,12 +8,11 @@ do, but their bias is of second order. How many are slow depends on the run's me
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._automatic.blocks import BLOCKS
+from jaxout._execution import group_sums, matmul, stop_gradient, xp
 from jaxout._numerics import ratio, root
 
 _CELLS = 512
@@ -44,11 +43,12 @@ def cosine_components(
 ) -> Float[Array, "*runs orders"]:
     """From each block's share of the mean of y - ȳ, over `count` blocks from `start`."""
     places = np.arange(BLOCKS, dtype=np.int32) - start
-    cells = jnp.clip((2 * places + 1) * (_CELLS // 2) // jnp.maximum(count, 1), 0, _CELLS - 1)
-    sums = jnp.zeros((*residuals.shape[:-1], _CELLS), residuals.dtype).at[..., cells].add(residuals)
-    transform = jnp.fft.rfft(sums, 2 * _CELLS)[..., 1 : len(_ORDERS) + 1]
-    components = jnp.real(transform * _half_cell_shift(residuals.dtype))
-    return jnp.where(_ORDERS.astype(np.int32) < count, components, 0)
+    cells = xp.clip((2 * places + 1) * (_CELLS // 2) // xp.maximum(count, 1), 0, _CELLS - 1)
+    transform = xp.fft.rfft(group_sums(residuals, cells, _CELLS), 2 * _CELLS)[
+        ..., 1 : len(_ORDERS) + 1
+    ]
+    components = xp.real(transform * _half_cell_shift(residuals.dtype))
+    return xp.where(_ORDERS.astype(np.int32) < count, components, 0)
 
 
 def precision_of_mean(
@@ -57,23 +57,25 @@ def precision_of_mean(
     """From the components of `runs` whole runs, each of `n` values in `count` blocks."""
     dtype = components.dtype
     orders = _ORDERS.astype(dtype)
-    squares = jnp.sum(components.reshape(-1, len(orders)) ** 2, axis=0)
-    terms = jnp.where(orders < count.astype(dtype), runs, 0).astype(dtype)
-    corner = _corner(lax.stop_gradient(squares), terms)
+    squares = xp.sum(components.reshape(-1, len(orders)) ** 2, axis=0)
+    terms = xp.where(orders < count.astype(dtype), runs, 0).astype(dtype)
+    corner = _corner(stop_gradient(squares), terms)
 
     # The power 2/3 balances bias against noise in the coverage error. The root of n keeps some
     # reserve against a slow component too weak to be detected.
-    wanted = 2 * jnp.minimum(corner ** (2 / 3), jnp.sqrt(n)) / runs ** (1 / 3)
-    wanted = jnp.maximum(wanted, jnp.ceil(_FEWEST_COMPONENTS / runs))
-    used = jnp.floor(jnp.minimum(wanted, jnp.minimum(count - 1, len(orders)).astype(dtype)))
-    decline = 1 + (orders / jnp.maximum(corner, LEAST_STEADY_CORNER / runs**0.5)) ** 2
-    std_error = root(ratio(jnp.sum(jnp.where(orders <= used, squares * decline, 0)), used))
+    wanted = 2 * xp.minimum(corner ** (2 / 3), xp.sqrt(n)) / runs ** (1 / 3)
+    wanted = xp.maximum(wanted, xp.ceil(_FEWEST_COMPONENTS / runs))
+    used = xp.floor(xp.minimum(wanted, xp.minimum(count - 1, len(orders)).astype(dtype)))
+    decline = 1 + (orders / xp.maximum(corner, LEAST_STEADY_CORNER / runs**0.5)) ** 2
+    std_error = root(ratio(xp.sum(xp.where(orders <= used, squares * decline, 0)), used))
     # Half of the degrees of freedom pay for having estimated the decline from the same data.
     dof = runs * used / 2
     return Precision(std_error, dof, _skewness(components, corner, std_error, runs), corner)
 
 
+@functools.cache
 def _half_cell_shift(dtype: np.dtype) -> np.ndarray:
+    """What turns a Fourier transform into √2 cos(π j t), with t at the middle of each cell."""
     shift = np.sqrt(2) * np.exp(-0.5j * np.pi * _ORDERS / _CELLS)
     return shift.astype(np.result_type(dtype, np.complex64))
 
@@ -81,13 +83,14 @@ def _half_cell_shift(dtype: np.dtype) -> np.ndarray:
 def _path(components: Float[Array, "*runs orders"]) -> Float[Array, "*runs cells"]:
     """The sum of the cosines, at the middle of each cell."""
     terms = components * (_CELLS * _half_cell_shift(components.dtype).conj())
-    padding = [(0, 0)] * (terms.ndim - 1) + [(1, _CELLS - len(_ORDERS))]
-    return jnp.fft.irfft(jnp.pad(terms, padding))[..., :_CELLS]
+    from_order_zero = xp.concatenate([xp.zeros_like(terms[..., :1]), terms], axis=-1)
+    return xp.fft.irfft(from_order_zero, 2 * _CELLS)[..., :_CELLS]
 
 
 @functools.cache
 def _candidates() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Bands of orders, and for each candidate spectrum its shape, corner and prior weight.
+    """Bands of orders; each candidate spectrum's inverse and logarithm in them; and its prior
+    weight, alone and times the logarithm of its corner.
 
     Three families are equally likely: no memory, one time scale, and a slow component over
     noise or over a faster one.
@@ -118,7 +121,8 @@ def _candidates() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         strict=True,
     )
     bands = (_ORDERS[:, None] >= _BAND_EDGES[:-1]) & (_ORDERS[:, None] < _BAND_EDGES[1:])
-    return bands, np.array(shapes) @ bands / bands.sum(0), np.array(corners), np.array(priors)
+    levels = (np.array(shapes) @ bands / bands.sum(0)).T
+    return bands, 1 / levels, np.log(levels), np.stack([priors, priors * np.log(corners)], axis=1)
 
 
 def _corner(squares: Float[Array, " orders"], terms: Float[Array, " orders"]) -> Array:
@@ -126,25 +130,20 @@ def _corner(squares: Float[Array, " orders"], terms: Float[Array, " orders"]) ->
 
     Each of `squares` is a sum of so many `terms`.
     """
-    bands, shapes, corners, priors = _candidates()
-
-    def product(vector: Array, matrix: np.ndarray) -> Array:
-        return jnp.matmul(vector, matrix.astype(squares.dtype), precision=lax.Precision.HIGHEST)
-
-    power, terms = product(jnp.stack([squares, terms]), bands)
+    bands, inverses, logarithms, priors = (table.astype(squares.dtype) for table in _candidates())
+    power, terms = matmul(xp.stack([squares, terms]), bands)
     # Each candidate's scale is integrated out.
-    misfit = jnp.log(product(power, 1 / shapes.T) + jnp.finfo(squares.dtype).tiny)
-    deviance = jnp.sum(terms) * misfit + product(terms, np.log(shapes.T))
-    likelihood = jnp.exp((jnp.min(deviance) - deviance) / 2)
-    total, logarithm = product(likelihood, np.stack([priors, priors * np.log(corners)], axis=1))
-    return jnp.exp(logarithm / total)
+    misfit = xp.log(matmul(power, inverses) + np.finfo(squares.dtype).tiny)
+    deviance = xp.sum(terms) * misfit + matmul(terms, logarithms)
+    total, logarithm = matmul(xp.exp((xp.min(deviance) - deviance) / 2), priors)
+    return xp.exp(logarithm / total)
 
 
 def _skewness(components: Array, corner: Array, std_error: Array, runs: Array | int) -> Array:
     """The skewness of the smoothed path over the root of its effective number of values."""
     smoothed = components / (1 + (_ORDERS.astype(components.dtype) / (2 * corner)) ** 2)
-    size = root(jnp.sum(smoothed**2))
-    skewness = jnp.sum(_path(ratio(smoothed, size)) ** 3) / _CELLS
+    size = root(xp.sum(smoothed**2))
+    skewness = xp.sum(_path(ratio(smoothed, size)) ** 3) / _CELLS
     share = ratio(std_error, size)
     # Shrunk by its own sampling variance, so that symmetric output is not widened by chance.
     return skewness * share * ratio(skewness**2, skewness**2 + 6 * (share / runs) ** 2)

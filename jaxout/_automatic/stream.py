@@ -7,12 +7,13 @@ i where it lies, and since SLOTS is odd, each later block falls on the slot of a
 That one is merged into its neighbour only when its slot is needed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxout._automatic.blocks import BLOCKS, SLOTS, summarize_start, traced_block_size
@@ -54,11 +55,11 @@ class Stream(NamedTuple):
         """The leading axes, if this is an array of streams."""
         return self.sums.shape[:-1]
 
-    def astype(self, dtype: Any) -> "Stream":
+    def astype(self, dtype: DTypeLike) -> "Stream":
         return Stream(self.slots.astype(dtype), self.sums.astype(dtype), self.counters)
 
 
-def empty_stream(shape: tuple[int, ...], dtype: Any) -> Stream:
+def empty_stream(shape: tuple[int, ...], dtype: DTypeLike) -> Stream:
     """Streams with no observations."""
     start = np.array(Position(pending=0, filled=0, block=0, size=1, stride=1), np.int32)
     slots, sums = jnp.zeros((*shape, SLOTS, 4), dtype), jnp.zeros((*shape, 5), dtype)
@@ -72,7 +73,7 @@ def in_any_lane(condition: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 @in_any_lane.def_vmap
-def _over_lanes(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+def _over_lanes(_size: int, _batched: object, condition: Array) -> tuple[Array, bool]:
     return in_any_lane(jnp.any(condition)), False
 
 
@@ -173,15 +174,16 @@ def absorb(
     factor = traced_block_size(block + (filled + n) // size)
     block, filled, size = block // factor, block % factor * size + filled, size * factor
 
-    # Pieces are no longer than blocks, and are aligned so that none straddles two.
-    piece = traced_block_size(n)
-    short_by = filled % piece
-    pieces = summarize_start(values, weights, n, piece, short_by)
-    starts = filled - short_by + np.arange(BLOCKS, dtype=np.int32) * piece
+    # The values are summarised in segments, which are no longer than blocks, and are
+    # aligned so that none straddles two.
+    segment = traced_block_size(n)
+    short_by = filled % segment
+    segments = summarize_start(values, weights, n, segment, short_by)
+    starts = filled - short_by + np.arange(BLOCKS, dtype=np.int32) * segment
 
     parts, groups = _parts(stream)
     table = regroup(
-        Blocks(*map(jnp.append, parts, pieces)),
+        Blocks(*map(jnp.append, parts, segments)),
         jnp.append(groups // factor, jnp.minimum(block + starts // size, SLOTS)),
         BLOCKS,
     )
@@ -190,7 +192,7 @@ def absorb(
     return Stream(slots, jnp.zeros_like(stream.sums), jnp.array(position, np.int32))
 
 
-def run_of_stream(stream: Stream, count_type: Any) -> Run:
+def run_of_stream(stream: Stream, count_type: DTypeLike) -> Run:
     """The run so far: the same blocks as its stored values would give."""
     _, filled, block, size, _ = stream.counters
     n = block.astype(count_type) * size.astype(count_type) + filled.astype(count_type)

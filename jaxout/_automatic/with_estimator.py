@@ -6,34 +6,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxout._automatic.result import Analysis
 from jaxout._automatic.rows import Rows
-from jaxout._core import AnyArray, Interval, Status, in_transformation
+from jaxout._core import AnyArray, Interval, Status, is_traced
 from jaxout._estimators import Estimator, check_estimator
 from jaxout._execution import compiled
 from jaxout._intervals import mean_interval
-from jaxout._numerics import power_of_two, t_interval
+from jaxout._numerics import satterthwaite, t_interval
 
 
-def check_estimator_applies(estimator: Any, rows: Rows, warmup: int | None) -> None:
-    """Raise for what an estimator, which takes equally spaced series of known length, cannot do."""
+def with_estimator(
+    result: Analysis, rows: Rows, estimator: Estimator, chose_warmup: bool
+) -> Analysis:
+    """The automatic result, with the estimator's interval in place of its own."""
     check_estimator(estimator)
     if rows.elapsed is not None:
         raise ValueError(
             "estimator= needs equally spaced observations. Leave it out, or first average over "
             "equal spans of time with jo.replications."
         )
-    if in_transformation() and (warmup is None or rows.n is not None):
+    if is_traced(rows, result) and (chose_warmup or rows.n is not None):
         raise ValueError(
             "Inside jit, vmap or grad, estimator= needs a length that is known in advance: "
             "give a fixed warmup= (0 for none) and no lengths=."
         )
-
-
-def with_estimator(result: Analysis, rows: Rows, estimator: Any, chose_warmup: bool) -> Analysis:
-    """The automatic result, with the estimator's interval in place of its own."""
     shape, width = rows.y.shape[:-1], rows.y.shape[-1]
     starts = np.asarray(result.warmup) if chose_warmup else np.zeros((), int)
     starts = np.broadcast_to(
@@ -47,7 +45,7 @@ def with_estimator(result: Analysis, rows: Rows, estimator: Any, chose_warmup: b
         spans = (rows.y[i][starts[i] : max(ends[i], 0)] for i in np.ndindex(shape))
         intervals = [_of_span(span, estimator) for span in spans]
         each = jax.tree.map(lambda *fields: np.reshape(fields, shape), *intervals)
-    size = getattr(getattr(estimator, "_size", None), "value", None)
+    size = getattr(estimator, "batch_size", None)
     return _replaced(result, each, np.maximum(ends - starts, 0).astype(rows.y.dtype), size)
 
 
@@ -63,22 +61,20 @@ def _of_span(span: AnyArray, estimator: Estimator) -> Interval:
 
 
 @compiled
-def _replaced(result: Analysis, each: Interval, lengths: Array, batch_size: Any) -> Analysis:
+def _replaced(
+    result: Analysis, each: Interval, lengths: Array, batch_size: ArrayLike | None
+) -> Analysis:
     std_errors, dofs, statuses, lengths = (
         jnp.reshape(field, (*result.status.shape, -1))
         for field in (each.std_error, each.dof, each.status, lengths)
     )
-    # Pooled runs are independent, so variances add; Satterthwaite gives the degrees of freedom.
-    # A run too short to give σ² is taken to have that of the others.
+    # Pooled runs are independent. A run too short to give σ² is taken to have that of the others.
     short = statuses & Status.TOO_FEW != 0
     used = ~short | short.all(-1, keepdims=True)
     total, measured = lengths.sum(-1), lengths.sum(-1, where=used)
     std_errors, dofs = jnp.where(used, std_errors, 0), jnp.where(used, dofs, 1)
-    scale = power_of_two(std_errors.max(-1))
-    variances = (std_errors / scale[..., None] * lengths / measured[..., None]) ** 2
-    variance = variances.sum(-1)
-    dof = jnp.where(variance > 0, variance**2 / (variances**2 / dofs).sum(-1), dofs.sum(-1))
-    std_error = scale * jnp.sqrt(variance * measured / total)
+    std_error, dof = satterthwaite(std_errors * (lengths / measured[..., None]), dofs)
+    std_error *= jnp.sqrt(measured / total)
     flags = jnp.bitwise_or.reduce(used * statuses, axis=-1) & ~np.int32(Status.NO_VARIATION)
     interval = t_interval(result.estimate, std_error, dof, result.confidence, result.status | flags)
     batch_size = (

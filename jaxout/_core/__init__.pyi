@@ -5,11 +5,11 @@ from jaxout._core.arrays import (
     AnyArray,
     Data,
     as_floats,
-    as_numbers,
+    broadcast_to,
     default_float,
     gaps,
     is_frame,
-    is_ragged,
+    library_of,
     namespace,
     narrowed,
     time_last,
@@ -36,6 +36,15 @@ from jaxout._core.public_call import (
     warn,
     warn_if_flagged,
 )
-from jaxout._core.results import Flagged, Interval, Result, flag_if, on_host, value_of
+from jaxout._core.ragged import nonempty, stacked, widened
+from jaxout._core.results import (
+    Flagged,
+    Interval,
+    Result,
+    as_numpy,
+    flag_if,
+    flags_of_difference,
+    value_of,
+)
 from jaxout._core.rounding import aligned, percent, rounded
 from jaxout._core.status import MESSAGES, DataWarning, Status, describe

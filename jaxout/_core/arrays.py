@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxout._core.checks import is_traced
 
@@ -25,27 +27,37 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """NumPy, so that constants are worked out once and in float64, unless a value is traced."""
     return jnp if is_traced(*trees) else np
 
 
-def _library(value: Any) -> str:
+def library_of(*arrays: AnyArray | None) -> ModuleType:
+    """NumPy for NumPy's arrays and `jax.numpy` for JAX's, so that data stay where they are."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def broadcast_to(array: AnyArray, shape: tuple[int, ...]) -> AnyArray:
+    """Without moving the array."""
+    return library_of(array).broadcast_to(array, shape)
+
+
+def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: Data) -> bool:
     """Whether this is a data frame, in which each column is a series."""
     return _library(value) in ("pandas", "polars") and hasattr(value, "columns")
 
 
-def _crosses_by_dlpack(value: Any) -> bool:
+def _crosses_by_dlpack(value: Data) -> bool:
     native = isinstance(value, jax.Array | np.ndarray | np.generic)
     tabular = _library(value) in ("pandas", "polars", "pyarrow")
     return hasattr(value, "__dlpack__") and not native and not tabular
 
 
-def _holds(value: Any, kinds: Any) -> bool:
+def _holds(value: Data, kinds: type) -> bool:
     """Whether a list, or a list inside it, has an entry of these kinds."""
     if not isinstance(value, list | tuple):
         return False
@@ -54,7 +66,7 @@ def _holds(value: Any, kinds: Any) -> bool:
     return nested or any(issubclass(each, kinds) for each in types)
 
 
-def _on_host(name: str, value: Any) -> np.ndarray:
+def _on_host(name: str, value: Data) -> np.ndarray:
     if _library(value) == "polars":
         for dtype in value.dtypes if is_frame(value) else [value.dtype]:
             if dtype.is_temporal():  # NumPy would be handed their counts of days
@@ -114,14 +126,13 @@ def as_floats(name: str, value: Data) -> AnyArray:
     return array.astype(float)
 
 
-def gaps(later: AnyArray, earlier: AnyArray, dtype: Any) -> AnyArray:
+def gaps(later: AnyArray, earlier: AnyArray, dtype: DTypeLike) -> AnyArray:
     """`later - earlier` for times, taken in their own type before a cast can round them."""
-    xp = np if isinstance(later, np.ndarray) and isinstance(earlier, np.ndarray) else jnp
     with np.errstate(all="ignore"):
         if later.dtype.kind != "u":
             return (later - earlier).astype(dtype)
         forwards, backwards = (later - earlier).astype(dtype), (earlier - later).astype(dtype)
-        return xp.where(later >= earlier, forwards, -backwards)
+        return library_of(later, earlier).where(later >= earlier, forwards, -backwards)
 
 
 def time_last(name: str, array: AnyArray, axis: int) -> AnyArray:
@@ -154,12 +165,12 @@ def narrowed(name: str, array: AnyArray) -> AnyArray:
     return narrow
 
 
-def _is_jax_rows(value: Any) -> bool:
+def _is_jax_rows(value: Data) -> bool:
     first = value[0] if isinstance(value, list | tuple) and value else None
     return isinstance(first, jax.Array) and first.ndim > 0
 
 
-def converter(example: Data) -> Callable[[Any], Any]:
+def converter(example: Data) -> Callable[[AnyArray], Data]:
     """The function that makes an output the same kind of array as `example`."""
     if isinstance(example, jax.Array) or _is_jax_rows(example):
         return jnp.asarray
@@ -171,9 +182,3 @@ def converter(example: Data) -> Callable[[Any], Any]:
         if hasattr(module, "from_dlpack"):
             return lambda array: module.from_dlpack(jnp.asarray(array))
     return lambda array: np.array(array)[()]
-
-
-def is_ragged(y: Any) -> bool:
-    """Whether this is a list of series of unequal length."""
-    is_list = isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) == 1
-    return is_list and all(np.ndim(row) == 1 for row in y) and len({len(row) for row in y}) > 1

@@ -9,14 +9,15 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is a tracer, and so has no value to look at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def check_number(name: str, value: Any) -> float:
+def check_number(name: str, value: object) -> float:
     """A real scalar that is known outside the compiled code."""
     if is_traced(value):
         raise TypeError(
@@ -29,7 +30,7 @@ def check_number(name: str, value: Any) -> float:
     return float(array)
 
 
-def check_probability(name: str, value: Any) -> float:
+def check_probability(name: str, value: object) -> float:
     """A number strictly between 0 and 1."""
     number = check_number(name, value)
     if getattr(value, "dtype", None) == np.float32:
@@ -40,7 +41,7 @@ def check_probability(name: str, value: Any) -> float:
     return number
 
 
-def check_positive(name: str, value: Any) -> float:
+def check_positive(name: str, value: object) -> float:
     """A finite number above zero."""
     number = check_number(name, value)
     if not 0 < number < np.inf:
@@ -48,7 +49,7 @@ def check_positive(name: str, value: Any) -> float:
     return number
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: object, minimum: int = 1) -> int:
     """A whole number. A float such as 1e6 is taken when it is whole."""
     number = check_number(name, value)
     if not number.is_integer():
@@ -73,14 +74,14 @@ def require_target(half_width: float | None, relative: float | None) -> tuple[fl
     return check_target(half_width, relative)
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """One of a few names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
 
 
-def check_key(key: Any) -> jax.Array:
+def check_key(key: PRNGKeyArray) -> jax.Array:
     """One typed random key. A raw `jax.random.PRNGKey` is wrapped."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and not jnp.issubdtype(dtype, jax.dtypes.prng_key):
@@ -92,7 +93,7 @@ def check_key(key: Any) -> jax.Array:
     return key
 
 
-def as_pytree(name: str, function: Any) -> Callable[..., Any]:
+def as_pytree(name: str, function: object) -> Callable[..., Any]:
     """A user's function as a pytree with no leaf but its own arrays, so `jax.jit` can take it."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}.")

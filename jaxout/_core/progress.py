@@ -3,8 +3,9 @@
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
+from jaxout._core.results import Interval
 from jaxout._core.rounding import rounded
 
 _QUIET_SECONDS = 1.0
@@ -24,7 +25,7 @@ class Progress:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._width and self._redraws:
             print("\r" + " " * self._width, end="\r", file=sys.stderr, flush=True)
         elif self._width and self._line:
@@ -46,7 +47,7 @@ def _in_notebook() -> bool:
     return type(sys.stderr).__module__.startswith("ipykernel")
 
 
-def precision_so_far(n: int, unit: str, result: Any) -> str:
+def precision_so_far(n: int, unit: str, result: Interval | None) -> str:
     """A count, and the interval of the first output that is still flagged, if there is one yet."""
     if result is None:
         return f"{n:,} {unit}"

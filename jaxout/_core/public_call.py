@@ -14,9 +14,13 @@ import jax
 import jax.core
 import jax.extend.core
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxout._core.arrays import (
     ARRAY_TYPES,
+    AnyArray,
+    Data,
     as_floats,
     as_numbers,
     converter,
@@ -44,7 +48,7 @@ def in_transformation() -> bool:
     return jax.extend.core.find_top_trace(()) is not _NO_TRACE
 
 
-def precision_for(*dtypes: Any) -> contextlib.AbstractContextManager[Any]:
+def precision_for(*dtypes: DTypeLike) -> contextlib.AbstractContextManager[Any]:
     """Switch float64 on for a compiled call that needs it, and never inside traced code."""
     if any(dtype == np.float64 for dtype in dtypes) and not in_transformation():
         return jax.enable_x64(True)
@@ -59,7 +63,7 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-def warn_if_flagged(output: Any, shape: tuple[int, ...] = ()) -> None:
+def warn_if_flagged(output: PyTree, shape: tuple[int, ...] = ()) -> None:
     """Warn once for all the flags of all the results in `output`; never in a transformation."""
     if in_transformation():
         return
@@ -72,7 +76,7 @@ def warn_if_flagged(output: Any, shape: tuple[int, ...] = ()) -> None:
         warn(" ".join(messages) + (axis_hint(shape) if short else ""))
 
 
-def _flags(status: Any) -> int:
+def _flags(status: AnyArray) -> int:
     """All the flags that are set, of a status that this host can read."""
     if isinstance(status, jax.core.Tracer) or not getattr(status, "is_fully_addressable", True):
         return 0
@@ -144,12 +148,12 @@ def boundary(
     return decorate
 
 
-def _jax_float_in(*trees: Any) -> jax.Array | None:
+def _jax_float_in(*trees: object) -> jax.Array | None:
     leaves = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
     return next((leaf for leaf in leaves if eqx.is_inexact_array(leaf)), None)
 
 
-def _handed_over(output: Any, example: Any, shape: tuple[int, ...]) -> Any:
+def _handed_over(output: PyTree, example: Data, shape: tuple[int, ...]) -> Any:
     """The output as the example's kind of array, after a warning of its flags."""
     convert, (leaves, structure) = converter(example), jax.tree.flatten(output)
     converted = structure.unflatten(convert(x) if isinstance(x, ARRAY_TYPES) else x for x in leaves)

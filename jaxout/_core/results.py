@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxout._core.arrays import Data
 from jaxout._core.checks import is_traced
 from jaxout._core.rounding import percent, rounded
 from jaxout._core.status import MESSAGES, Status, describe
@@ -19,10 +19,15 @@ _MOST_SERIES_PRINTED = 12
 
 def flag_if(condition: ArrayLike, flag: Status) -> Int[Array, "..."]:
     """`flag` where the condition holds and zero elsewhere; combine several with `|`."""
-    return jnp.where(condition, np.int32(flag), np.int32(0))
+    return (condition != 0) * np.int32(flag)  # pyright: ignore[reportReturnType]
 
 
-def on_host(value: Any) -> np.ndarray:
+def flags_of_difference(a: Int[Array, "..."], b: Int[Array, "..."]) -> Int[Array, "..."]:
+    """Both statuses. One system may well be deterministic, so no variation counts only in both."""
+    return (a | b) & ~np.int32(Status.NO_VARIATION) | a & b
+
+
+def as_numpy(value: Data) -> np.ndarray:
     """The values of any kind of array, for printing."""
     if hasattr(value, "cpu"):
         value = value.cpu()
@@ -46,7 +51,7 @@ class Result(eqx.Module):
         """The flags in plain words. For a stack, each says which series it concerns."""
         if is_traced(self.status):
             raise TypeError("messages() needs values: call it outside jit, vmap or grad.")
-        status = on_host(self.status)
+        status = as_numpy(self.status)
         if status.ndim == 0:
             return self._messages()
         places = {flag: np.argwhere(status & flag) for flag in Status}
@@ -68,7 +73,7 @@ class Result(eqx.Module):
         def pick(leaf: Any) -> Any:
             if not hasattr(leaf, "shape"):
                 return leaf
-            return on_host(leaf)[index if tuple(leaf.shape[: len(shape)]) == shape else ()]
+            return as_numpy(leaf)[index if tuple(leaf.shape[: len(shape)]) == shape else ()]
 
         return jax.tree.map(pick, self)
 

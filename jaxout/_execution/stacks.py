@@ -1,66 +1,167 @@
 """Applying a function of one series to a stack of any size, wherever the stack lives."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxout._core import AnyArray, in_transformation
+from jaxout._core import AnyArray, in_transformation, is_traced, nonempty, widened
 from jaxout._execution.compile import compiled
 from jaxout._execution.frames import map_windows
+from jaxout._execution.host import each_row, either, in_numpy
 from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
 from jaxout._execution.tiles import TILE, map_rows
 
 R = TypeVar("R")
 
+# Beyond these, a loop over rows in NumPy would soon cost more than compiling does.
+_MOST_NUMPY_ROWS, _MOST_NUMPY_VALUES = 32, 1 << 21
+
 
 def map_series(
     function: Callable[..., R],
-    stacks: Sequence[AnyArray],
-    *shared: Any,
+    stacks: Sequence[PyTree],
+    *shared: object,
     leading: int | None = None,
+    portable: bool = False,
 ) -> R:
-    """Compile `function(*one_row_of_each_stack, *shared)` and apply it to every series.
+    """Apply `function(*one_row_of_each_stack, *shared)` to every series.
 
-    The first `leading` axes of every stack index the series; by default, all but the last axis
-    of the first stack. `function` must be the same object at each call, or it is compiled again.
-    Arrays in `shared` are traced and the rest is static. A large stack on the host, memory-mapped
-    or not, goes through in pieces on all cores, and a sharded stack stays sharded.
+    A stack is an array or a pytree of them. Its first `leading` axes index the series; by default,
+    all but the last axis of the first array. `function` must be the same object at each call, or
+    it is compiled again. Arrays in `shared` are traced and the rest is static.
+
+    A large stack on the host, memory-mapped or not, goes through in slices on all cores, and a
+    sharded stack stays sharded. If the function is `portable`, which is to say written with `xp`,
+    small data are answered in NumPy and nothing is compiled.
     """
-    first = stacks[0]
+    arrays, structure = jax.tree.flatten(stacks)
+    first, call = arrays[0], (function, structure, shared)
     leading = first.ndim - 1 if leading is None else leading
     if in_transformation():
-        return _whole(function, stacks, shared, leading)
+        return _whole(call, arrays, leading)
+    if portable and _suits_numpy(first):
+        arrays = [np.asarray(array) for array in arrays]
+        return in_numpy(_in_a_loop, call, arrays, leading)
     large = first.size > VALUES_PER_CALL // 2 and math.prod(first.shape[:leading]) > 1
     if large and isinstance(first, np.ndarray):
-        return _in_threads(function, stacks, shared, leading)
+        return _in_slices(call, arrays, leading)
     if large and on_host_cpu(first):
-        return jax.device_put(_in_threads(function, stacks, shared, leading), first.device)
-    return _whole(function, stacks, shared, leading)
+        return jax.device_put(_in_slices(call, arrays, leading), first.device)
+    return _whole(call, arrays, leading)
 
 
-def _mapped(function: Callable[..., R], stacks: Sequence[Any], shared: Any, leading: int) -> R:
-    shape = stacks[0].shape[:leading]
-    rows = [stack.reshape(math.prod(shape), *stack.shape[leading:]) for stack in stacks]
-    outputs = map_rows(lambda *row: function(*row, *shared), *rows)
+def _of_row(*arguments: Any) -> Any:
+    *row, (function, structure, shared) = arguments
+    return function(*structure.unflatten(row), *shared)
+
+
+def _mapped(call: tuple, arrays: Sequence[AnyArray], leading: int, over_rows: Callable) -> Any:
+    shape = arrays[0].shape[:leading]
+    rows = [array.reshape(math.prod(shape), *array.shape[leading:]) for array in arrays]
+    outputs = over_rows(lambda *row: _of_row(*row, call), *rows)
     return jax.tree.map(lambda output: output.reshape(shape + output.shape[1:]), outputs)
 
 
-_whole = compiled(_mapped)
+@compiled
+def _whole(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
+    return _mapped(call, arrays, leading, map_rows)
 
 
-def _in_threads(function: Callable[..., R], stacks: Sequence[Any], shared: Any, leading: int) -> R:
-    stacks = [np.asarray(stack) for stack in stacks]
-    first = stacks[0]
+def _suits_numpy(array: AnyArray) -> bool:
+    if isinstance(array, jax.Array) and len(array.devices()) > 1:
+        return False
+    if array.ndim == 1 and (isinstance(array, np.ndarray) or on_host_cpu(array)):
+        return True
+    return 0 < math.prod(array.shape[:-1]) <= _MOST_NUMPY_ROWS and array.size <= _MOST_NUMPY_VALUES
+
+
+def _in_a_loop(call: tuple, arrays: list[np.ndarray], leading: int) -> Any:
+    if leading:
+        outputs = _mapped(call, arrays, leading, lambda function, *rows: each_row(function)(*rows))
+    else:
+        outputs = _of_row(*arrays, call)
+    if any(array.dtype == np.float64 for array in arrays):
+        return outputs
+    # NumPy widens float32 where it meets an integer array, and JAX does not.
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, outputs)
+
+
+def _in_slices(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
+    arrays = [np.asarray(array) for array in arrays]
+    first = arrays[0]
     shape, row_size = first.shape[:leading], math.prod(first.shape[leading:])
-    plain_rows = len(stacks) == 1 and first.ndim == leading + 1 and first.flags.c_contiguous
+    plain_rows = len(arrays) == 1 and first.ndim == leading + 1 and first.flags.c_contiguous
     if plain_rows and row_size > TILE // 2 and on_host_cpu(first):
-        return map_windows(function, first.reshape(-1), shape, row_size, row_size, *shared)
+        return map_windows(_of_row, first.reshape(-1), shape, row_size, row_size, call)
 
-    def run(rows: slice) -> R:
+    def run(rows: slice) -> Any:
         where = rows if leading == 1 else np.unravel_index(range(rows.start, rows.stop), shape)
-        return _whole(function, [stack[where] for stack in stacks], shared, 1)
+        return _whole(call, [array[where] for array in arrays], 1)
 
     return in_threads(run, shape, row_size)
+
+
+def padded(y: AnyArray) -> AnyArray:
+    """One series on the host at a `shared_width`, so that its length compiles nothing new."""
+    if y.ndim > 1 or not isinstance(y, np.ndarray) or in_transformation():
+        return y
+    return widened(y)
+
+
+def trimmed(curve: AnyArray, n: int) -> AnyArray:
+    """The first `n` values of a padded answer; on the host, where that compiles nothing."""
+    if curve.shape[-1] == n:
+        return curve
+    return np.asarray(curve)[:n] if curve.ndim == 1 and not is_traced(curve) else curve[..., :n]
+
+
+def map_counted(
+    function: Callable[..., R], y: AnyArray, *shared: object, portable: bool = False
+) -> R:
+    """Apply `function(series, n, *shared)` to each series, whose first `n` values count."""
+    stack = nonempty(y if portable else padded(y))
+    return map_series(function, [stack], np.int32(y.shape[-1]), *shared, portable=portable)
+
+
+def _blocks_between(
+    function: Callable[..., R], series: PyTree, size: int, blocks: slice, xp: ModuleType
+) -> R:
+    n = len(jax.tree.leaves(series)[0])
+    lengths = np.clip(n - size * np.arange(blocks.start, blocks.stop), 0, size).astype(np.int32)
+
+    def as_rows(values: AnyArray) -> AnyArray:
+        part = values[blocks.start * size : blocks.stop * size]
+        missing = len(lengths) * size - len(part)
+        return (xp.pad(part, (0, missing)) if missing else part).reshape(-1, size)
+
+    return function(*jax.tree.map(as_rows, series), xp.asarray(lengths))
+
+
+def map_blocks(function: Callable[..., R], series: PyTree, size: int) -> R:
+    """`function(*rows, lengths)` for a tuple of equally long series, cut into rows of `size`.
+
+    The last row is padded. A long series on the host goes a few rows at a time, on all cores, so
+    that it is never copied whole.
+    """
+    count = max(1, -(-len(series[0]) // size))
+
+    def at_once(xp: ModuleType) -> R:
+        return _blocks_between(function, series, size, slice(0, count), xp)
+
+    def in_slices() -> R:
+        if count * size <= _MOST_NUMPY_VALUES:
+            return at_once(np)
+        of_rows = _compiled_once(function)
+        return in_threads(lambda at: _blocks_between(of_rows, series, size, at, np), [count], size)
+
+    return either(numpy=in_slices, compiled=lambda: at_once(jnp))()
+
+
+_compiled_once = functools.cache(compiled)

@@ -1,5 +1,6 @@
 """Window sums, moments, scaling, FFTs, t and χ² quantiles, and random numbers."""
 
+from jaxout._numerics.batches import batch_means, sums_between
 from jaxout._numerics.distributions import (
     LEAST_DOF,
     chi2_interval,
@@ -9,20 +10,14 @@ from jaxout._numerics.distributions import (
 )
 from jaxout._numerics.fourier import correlate_by_fft, fast_length, lagged_products
 from jaxout._numerics.moments import Blocks, combine, merge, observations, regroup, summarize_rows
+from jaxout._numerics.order import weighted_quantiles
 from jaxout._numerics.random import exponential, folded_keys, normal_pairs, random_words, uniform
-from jaxout._numerics.sample import (
-    Sample,
-    around_mean,
-    first,
-    map_counted,
-    padded,
-    sample_of,
-    trimmed,
-)
+from jaxout._numerics.sample import around_mean, sample_of, satterthwaite
 from jaxout._numerics.scaling import (
     UNCHANGED,
     Standardized,
     Units,
+    first,
     power_of_two,
     ratio,
     root,
@@ -37,3 +32,4 @@ from jaxout._numerics.windows import (
     sum_in_frames,
     window_sums,
 )
+from jaxout._execution import map_counted

@@ -7,16 +7,18 @@ quantile is smooth in `dof ** -0.5`, so one Chebyshev series for each probabilit
 import functools
 import statistics
 from collections.abc import Callable
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxout._core import Interval
+from jaxout._execution import xp
 
 LEAST_DOF = 0.25
 _DEGREE = 47
+
+# The logarithm of a quantile, from a probability and degrees of freedom.
+_Law = Callable[[float, np.ndarray], np.ndarray]
 
 
 def normal_quantile(probability: float) -> float:
@@ -37,26 +39,26 @@ def _log_scaled_chi2(probability: float, dof: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _coefficients(law: Callable[..., Any], probability: float) -> np.ndarray:
+def _coefficients(law: _Law, probability: float) -> np.ndarray:
     return np.polynomial.chebyshev.chebinterpolate(
         lambda x: law(probability, LEAST_DOF * (2 / (x + 1)) ** 2), _DEGREE
     )
 
 
-def _evaluate(law: Any, probability: float, dof: ArrayLike) -> Float[Array, "..."]:
-    dof = jnp.asarray(dof) * 1.0
+def _evaluate(law: _Law, probability: float, dof: ArrayLike) -> Float[Array, "..."]:
+    dof = xp.asarray(dof) * 1.0
     coefficients = _coefficients(law, probability).astype(dof.dtype)
     # The angle whose cosine is x, by a formula that keeps its digits when dof is large.
-    angle = np.pi - 2 * jnp.arcsin((LEAST_DOF / jnp.maximum(dof, LEAST_DOF)) ** 0.25)
+    angle = np.pi - 2 * xp.arcsin((LEAST_DOF / xp.maximum(dof, LEAST_DOF)) ** 0.25)
     orders = np.arange(_DEGREE + 1, dtype=dof.dtype)
-    logarithm = jnp.sum(coefficients * jnp.cos(orders * angle[..., None]), axis=-1)
-    return jnp.where(dof >= LEAST_DOF, jnp.exp(logarithm), jnp.nan)
+    logarithm = xp.sum(coefficients * xp.cos(orders * angle[..., None]), axis=-1)
+    return xp.where(dof >= LEAST_DOF, xp.exp(logarithm), np.nan)
 
 
 def t_quantile(probability: float, dof: ArrayLike) -> Float[Array, "..."]:
     """Student's t quantile, in the float type of `dof`; NaN below a quarter of a degree."""
     if probability == 0.5:
-        return jnp.zeros_like(jnp.asarray(dof) * 1.0)
+        return xp.zeros_like(xp.asarray(dof) * 1.0)
     if probability < 0.5:
         return -t_quantile(1 - probability, dof)
     return _evaluate(_log_t, probability, dof)
@@ -71,21 +73,21 @@ def t_interval(
     estimate: Array, std_error: Array, dof: ArrayLike, confidence: float, status: Array
 ) -> Interval:
     """The symmetric interval: estimate ± t · std_error."""
-    dof = jnp.asarray(dof, estimate.dtype)
+    dof = xp.asarray(dof, estimate.dtype)
     half_width = t_quantile((1 + confidence) / 2, dof) * std_error
     lower, upper = estimate - half_width, estimate + half_width
-    fields = jnp.broadcast_arrays(estimate, lower, upper, half_width, std_error, dof, status)
+    fields = xp.broadcast_arrays(estimate, lower, upper, half_width, std_error, dof, status)
     return Interval(*fields, confidence=confidence)
 
 
 def chi2_interval(estimate: Array, dof: ArrayLike, confidence: float, status: Array) -> Interval:
     """The interval for a variance whose estimate is a multiple of a chi-squared variable."""
-    dof = jnp.asarray(dof, estimate.dtype)
-    usable = jnp.where(estimate >= 0, estimate, jnp.nan)
+    dof = xp.asarray(dof, estimate.dtype)
+    usable = xp.where(estimate >= 0, estimate, np.nan)
     lower = usable / scaled_chi2_quantile((1 + confidence) / 2, dof)
     upper = usable / scaled_chi2_quantile((1 - confidence) / 2, dof)
-    std_error = usable * jnp.sqrt(2 / dof)
-    fields = jnp.broadcast_arrays(
+    std_error = usable * xp.sqrt(2 / dof)
+    fields = xp.broadcast_arrays(
         estimate, lower, upper, (upper - lower) / 2, std_error, dof, status
     )
     return Interval(*fields, confidence=confidence)

@@ -1,14 +1,13 @@
 """Centring and scaling, so that neither an offset nor a unit costs any digits."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxout._core import Status, flag_if
+from jaxout._execution import bitcast, stop_gradient, xp
 
 _SLICES = 16
 
@@ -16,9 +15,9 @@ _SLICES = 16
 class Units(NamedTuple):
     """The map from a series to its standardized values, for code that applies it as it reads."""
 
-    origin: Any = 0.0
-    gain: Any = 1.0
-    offset: Any = 0.0
+    origin: Float[ArrayLike, ""] = 0.0
+    gain: Float[ArrayLike, ""] = 1.0
+    offset: Float[ArrayLike, ""] = 0.0
 
     def __call__(self, y: Array) -> Array:
         return (y - self.origin) * self.gain - self.offset
@@ -28,13 +27,28 @@ UNCHANGED = Units()
 
 
 class Standardized(NamedTuple):
-    """A series as `mean + scale * values`, with values of mean zero and typical size 1."""
+    """`n` observations as `mean + scale * values`, with values of mean zero and typical size 1.
 
-    values: Float[Array, " n"]
+    Any values past the first `n` are padding, and are zero.
+    """
+
+    values: Float[Array, " width"]
     mean: Float[Array, ""]
     scale: Float[Array, ""]
     status: Int[Array, ""]
     units: Units
+    n: Float[Array, ""]
+
+    @property
+    def std(self) -> Float[Array, ""]:
+        """S, with divisor n − 1; NaN for fewer than two."""
+        square = xp.sum(self.values**2) / xp.maximum(self.n - 1, 1)
+        return xp.where(self.n > 1, self.scale * root(square), np.nan)
+
+
+def first(n: Int[ArrayLike, ""], width: int) -> Bool[Array, " width"]:
+    """Which places lie before `n`."""
+    return xp.arange(width, dtype=np.int32) < n
 
 
 def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -42,42 +56,46 @@ def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
 
     Dividing by it is exact, so results scale with the data. It has no gradient.
     """
-    info = jnp.finfo(size.dtype)
+    info = np.finfo(size.dtype)
     integer = np.dtype(f"int{info.bits}")
-    size = jnp.clip(lax.stop_gradient(size), info.tiny, 1 / info.tiny)
-    exponent_bits = lax.bitcast_convert_type(size, integer) >> info.nmant << info.nmant
-    return lax.bitcast_convert_type(exponent_bits, size.dtype)
+    size = xp.clip(stop_gradient(size), info.tiny, 1 / info.tiny)
+    # Clearing the mantissa's bits leaves the power.
+    exponent_bits = bitcast(size, integer) >> info.nmant << info.nmant
+    return bitcast(exponent_bits, size.dtype)
 
 
 def fast_sum(y: Float[Array, " n"], term: Callable[[Array], Array]) -> Float[Array, ""]:
     """Σ term(y). XLA on a CPU would store every term; adding slices first keeps few."""
     if len(y) < 4096:
-        return jnp.sum(term(y))
+        return xp.sum(term(y))
     size = len(y) // _SLICES
     size -= 16 * (size % 128 == 0)  # slices a power of two apart would evict each other's lines
     folded = sum(term(y[k * size : (k + 1) * size]) for k in range(_SLICES))
-    return jnp.sum(folded) + jnp.sum(term(y[_SLICES * size :]))
+    return xp.sum(folded) + xp.sum(term(y[_SLICES * size :]))
 
 
-def standardize(y: Float[Array, " n"]) -> Standardized:
-    """Centre and scale one series, and flag it if it is constant or not finite."""
-    origin = lax.stop_gradient(y[0])
-    reach = fast_sum(y, lambda part: jnp.abs(part - origin))
-    scale = jnp.where(reach == 0, 1, power_of_two(reach / len(y)))
-    offset = fast_sum(y, lambda part: (part - origin) * (1 / scale)) / len(y)
-    finite = jnp.isfinite(offset)
+def standardize(y: Float[Array, " width"], n: Int[ArrayLike, ""] | None = None) -> Standardized:
+    """Centre and scale one series, or its first `n` values; flag it if constant or not finite."""
+    count = xp.asarray(len(y) if n is None else n, y.dtype)
+    # The last value is the origin because the first ones may be wild.
+    origin = stop_gradient(y[-1] if n is None else xp.where(n > 0, y[n - 1], 0))
+    y = y if n is None else xp.where(first(n, len(y)), y, origin)
+    reach = fast_sum(y, lambda part: xp.abs(part - origin))
+    scale = xp.where(reach == 0, 1, power_of_two(reach / count))
+    total = fast_sum(y, lambda part: (part - origin) * (1 / scale))
+    finite = xp.isfinite(total)
     status = flag_if(~finite, Status.NOT_FINITE) | flag_if(reach == 0, Status.NO_VARIATION)
-    mean = jnp.where(finite, origin + scale * offset, jnp.nan)
-    units = Units(origin, 1 / scale, offset)
-    return Standardized(units(y), mean, scale, status, units)
+    units = Units(origin, 1 / scale, xp.where(finite, total / count, np.nan))
+    values = units(y) if n is None else xp.where(first(n, len(y)), units(y), 0)
+    return Standardized(values, origin + scale * units.offset, scale, status, units, count)
 
 
 def root(square: Array) -> Array:
     """The square root, with a finite gradient at zero."""
     vanishes = square <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, square)))
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or the numerator where the denominator is zero."""
-    return numerator / jnp.where(denominator == 0, 1, denominator)
+    return numerator / xp.where(denominator == 0, 1, denominator)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxout._core import Data, Interval, as_floats, on_host, percent
+from jaxout._core import Data, Interval, as_floats, as_numpy, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
 
 
 def one_series(name: str, y: Data) -> Float[np.ndarray, " n"]:
-    values = on_host(as_floats(name, y))
+    values = as_numpy(as_floats(name, y))
     if values.ndim == 2 and 1 in values.shape:
         values = values.ravel()
     if values.ndim != 1 or not len(values):
@@ -60,7 +60,7 @@ def runs_of(name: str, y: Data) -> list[Float[np.ndarray, " _"]]:
     """One series, a stack of them or a list of unequal ones, as a list."""
     if isinstance(y, list | tuple) and len(y) and np.ndim(y[0]):
         return [one_series(name, run) for run in y]
-    values = on_host(as_floats(name, y))
+    values = as_numpy(as_floats(name, y))
     values = values.T if hasattr(y, "columns") else values
     return [one_series(name, run) for run in (values if values.ndim == 2 else [values])]
 

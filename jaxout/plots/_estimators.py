@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxout as jo
-from jaxout._core import Data, check_count, on_host, percent, rounded
+from jaxout._core import Data, as_numpy, check_count, percent, rounded
 from jaxout.plots._canvas import BLUE, RED, axes_for, finish, one_series
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def kernel(kernel: Any, *, batch_size: int | None = None, ax: "Axes | None" = No
     kernel = getattr(kernel, "kernel", kernel)
     if not isinstance(kernel, jo.kernels.Kernel):
         raise TypeError(f"kernel must be one of jo.kernels or a batch estimator, got {kernel!r}.")
-    matrix = on_host(kernel.matrix(batch_size))
+    matrix = as_numpy(kernel.matrix(batch_size))
     reach, edge = float(np.abs(matrix).max()) or 1.0, batch_size + 0.5
     ax = axes_for(ax)
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, extent=(0.5, edge, edge, 0.5))
@@ -109,7 +109,7 @@ def contraction(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     if not hasattr(result, "moments") or np.ndim(result.moments) != 1:
         raise TypeError("result must be what jo.gmcc returns, for one output.")
     lags, moments, errors, fitted = map(
-        on_host, (result.lags, result.moments, result.std_errors, result.fitted)
+        as_numpy, (result.lags, result.moments, result.std_errors, result.fitted)
     )
     ax = axes_for(ax)
     apart = moments > 0

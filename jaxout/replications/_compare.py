@@ -2,15 +2,22 @@
 
 import itertools
 from collections.abc import Hashable, Mapping
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxout._core import Data, Interval, Status, boundary, check_probability, is_frame
-from jaxout._execution import map_series
-from jaxout._numerics import around_mean, padded, power_of_two, sample_of, t_interval
+from jaxout._core import (
+    Data,
+    Interval,
+    boundary,
+    broadcast_to,
+    check_probability,
+    flags_of_difference,
+    is_frame,
+    nonempty,
+)
+from jaxout._execution import map_series, xp
+from jaxout._numerics import around_mean, sample_of, satterthwaite, t_interval
 
 
 @boundary("z1", "z2")
@@ -40,44 +47,38 @@ def compare(
             f"z1 and z2 must hold the same outputs, got shapes {z1.shape} and {z2.shape} with "
             "replications last. If each column is an output, pass axis=0."
         ) from None
-    stacks = [
-        padded((np if isinstance(z, np.ndarray) else jnp).broadcast_to(z, (*series, z.shape[-1])))
-        for z in (z1, z2)
-    ]
-    return map_series(_paired if paired else _welch, stacks, np.array(counts, np.int32), confidence)
+    stacks = [nonempty(broadcast_to(z, (*series, z.shape[-1]))) for z in (z1, z2)]
+    method = _paired if paired else _welch
+    return map_series(method, stacks, np.array(counts, np.int32), confidence, portable=True)
 
 
 def _paired(
     z1: Float[Array, " a"], z2: Float[Array, " b"], counts: Int[Array, "2"], confidence: float
 ) -> Interval:
-    width = min(len(z1), len(z2))
-    return around_mean(z1[:width] - z2[:width], counts[0], confidence)
+    return around_mean(z1 - z2, counts[0], confidence)
 
 
 def _welch(
     z1: Float[Array, " a"], z2: Float[Array, " b"], counts: Int[Array, "2"], confidence: float
 ) -> Interval:
-    dtype = jnp.result_type(z1, z2)
+    dtype = xp.result_type(z1, z2)
     a, b = sample_of(z1.astype(dtype), counts[0]), sample_of(z2.astype(dtype), counts[1])
-    estimate = (a.origin - b.origin) + (a.scale * a.offset - b.scale * b.offset)
-    sizes = jnp.stack([a.n, b.n])
-    errors = jnp.stack([a.std, b.std]) / jnp.sqrt(sizes)
-    unit = power_of_two(jnp.max(errors))
-    variances = (errors / unit) ** 2
-    total = jnp.sum(variances)
-    dof = jnp.where(total == 0, jnp.sum(sizes - 1), total**2 / jnp.sum(variances**2 / (sizes - 1)))
-    # One system may well be deterministic; there is no error to estimate only if both are.
-    status = (a.status | b.status) & ~np.int32(Status.NO_VARIATION) | a.status & b.status
-    return t_interval(estimate, unit * jnp.sqrt(total), dof, confidence, status)
+    # The origins go first, so that an offset that the two share costs no digits.
+    estimate = (a.units.origin - b.units.origin) + (
+        a.scale * a.units.offset - b.scale * b.units.offset
+    )
+    sizes = xp.stack([a.n, b.n])
+    std_error, dof = satterthwaite(xp.stack([a.std, b.std]) / xp.sqrt(sizes), sizes - 1)
+    return t_interval(estimate, std_error, dof, confidence, flags_of_difference(a.status, b.status))
 
 
 def compare_several(
-    systems: Any,
+    systems: Mapping[Hashable, Data] | Data,
     *,
     control: Hashable | None = None,
     paired: bool = False,
     confidence: float = 0.95,
-) -> dict[tuple[Any, Any], Interval]:
+) -> dict[tuple[Hashable, Hashable], Interval]:
     """Intervals for differences between systems that all hold at once with `confidence`.
 
     Each of the c comparisons is made by `compare` at level 1 − (1 − confidence)/c, which is
@@ -95,7 +96,9 @@ def compare_several(
     """
     if is_frame(systems):
         systems = {name: systems[name] for name in systems.columns}
-    named: dict[Any, Data] = dict(systems if isinstance(systems, Mapping) else enumerate(systems))
+    named: dict[Hashable, Data] = dict(
+        systems if isinstance(systems, Mapping) else enumerate(systems)
+    )
     if len(named) < 2:
         raise ValueError(f"systems must hold at least two systems, got {len(named)}.")
     if control is None:

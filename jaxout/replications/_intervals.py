@@ -3,19 +3,12 @@
 import math
 from fractions import Fraction
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import Data, Interval, Status, boundary, check_choice, check_probability, flag_if
-from jaxout._numerics import (
-    around_mean,
-    chi2_interval,
-    first,
-    map_counted,
-    normal_quantile,
-    sample_of,
-)
+from jaxout._execution import map_counted, xp
+from jaxout._numerics import around_mean, chi2_interval, first, normal_quantile, sample_of
 
 # With fewer events than this, or fewer non-events, the Wald interval undercovers badly.
 _LEAST_EVENTS = 5
@@ -29,7 +22,9 @@ def mean_interval(z: Data, *, confidence: float = 0.95, axis: int | None = None)
     >>> print(jo.replications.mean_interval([3.2, 4.3, 5.1, 4.2, 4.6]))
     4.28, 95% interval [3.41, 5.15]
     """
-    return map_counted(around_mean, z, check_probability("confidence", confidence), False)
+    return map_counted(
+        around_mean, z, check_probability("confidence", confidence), False, portable=True
+    )
 
 
 @boundary("z")
@@ -39,7 +34,9 @@ def prediction_interval(z: Data, *, confidence: float = 0.95, axis: int | None =
     It measures risk, not error, so it does not shrink to a point. It assumes normal values,
     however many there are. Banks, Carson, Nelson and Nicol, slides for chapter 11.
     """
-    return map_counted(around_mean, z, check_probability("confidence", confidence), True)
+    return map_counted(
+        around_mean, z, check_probability("confidence", confidence), True, portable=True
+    )
 
 
 @boundary("z")
@@ -48,16 +45,16 @@ def variance_interval(z: Data, *, confidence: float = 0.95, axis: int | None = N
 
     It assumes normal values, however many there are; heavy tails make it too narrow.
     """
-    return map_counted(_variance, z, check_probability("confidence", confidence))
+    return map_counted(_variance, z, check_probability("confidence", confidence), portable=True)
 
 
 def _variance(z: Float[Array, " width"], n: Int[Array, ""], confidence: float) -> Interval:
     sample = sample_of(z, n)
     variance = sample.std**2
-    lost = (sample.std > 0) & ((variance < jnp.finfo(z.dtype).tiny) | jnp.isinf(variance))
+    lost = (sample.std > 0) & ((variance < np.finfo(z.dtype).tiny) | xp.isinf(variance))
     status = sample.status | flag_if(lost, Status.OUT_OF_RANGE)
-    dof = jnp.maximum(sample.n - 1, 0)
-    return chi2_interval(jnp.where(lost, jnp.nan, variance), dof, confidence, status)
+    dof = xp.maximum(sample.n - 1, 0)
+    return chi2_interval(xp.where(lost, np.nan, variance), dof, confidence, status)
 
 
 @boundary("z")
@@ -75,32 +72,34 @@ def proportion_interval(
     0.15, 95% interval [0.05, 0.36]
     """
     method = check_choice("method", method, ("wilson", "wald"))
-    return map_counted(_proportion, z, method, check_probability("confidence", confidence))
+    return map_counted(
+        _proportion, z, method, check_probability("confidence", confidence), portable=True
+    )
 
 
 def _proportion(
     z: Float[Array, " width"], n: Int[Array, ""], method: str, confidence: float
 ) -> Interval:
     sample, live = sample_of(z, n), first(n, len(z))
-    events, count = jnp.sum(live & (z == 1)), sample.n
-    binary = events + jnp.sum(live & (z == 0)) == n
-    status = sample.status | flag_if(~binary & jnp.isfinite(sample.mean), Status.NOT_BINARY)
-    p = jnp.where(binary, events.astype(z.dtype) / count, jnp.nan)
-    variance = jnp.where(n > 1, p * (1 - p), jnp.nan)
+    events, count = xp.sum(live & (z == 1)), sample.n
+    binary = events + xp.sum(live & (z == 0)) == n
+    status = sample.status | flag_if(~binary & xp.isfinite(sample.mean), Status.NOT_BINARY)
+    p = xp.where(binary, events.astype(z.dtype) / count, np.nan)
+    variance = xp.where(n > 1, p * (1 - p), np.nan)
     critical = normal_quantile((1 + confidence) / 2)
     if method == "wald":
-        std_error = jnp.sqrt(variance / (count - 1))
+        std_error = xp.sqrt(variance / (count - 1))
         half_width = critical * std_error
         lower, upper = p - half_width, p + half_width
-        rare = binary & (jnp.minimum(events, n - events) < _LEAST_EVENTS)
+        rare = binary & (xp.minimum(events, n - events) < _LEAST_EVENTS)
         status |= flag_if(rare, Status.RARE_EVENT)
     else:
-        std_error, pull = jnp.sqrt(variance / count), critical**2 / count
-        half_width = jnp.sqrt(pull * variance + pull**2 / 4) / (1 + pull)
+        std_error, pull = xp.sqrt(variance / count), critical**2 / count
+        half_width = xp.sqrt(pull * variance + pull**2 / 4) / (1 + pull)
         far = (p + pull / 2) / (1 + pull) + half_width
         # The ends' product is p²/(1 + pull), which gives the lower without cancellation.
-        lower, upper = p**2 / (1 + pull) / far, jnp.where((p == 1) & (n > 1), 1, far)
-    dof = jnp.full_like(p, jnp.inf)
+        lower, upper = p**2 / (1 + pull) / far, xp.where((p == 1) & (n > 1), 1, far)
+    dof = xp.full_like(p, np.inf)
     return Interval(p, lower, upper, half_width, std_error, dof, status, confidence)
 
 
@@ -123,7 +122,7 @@ def quantile_interval(
     centre = n * Fraction(str(p)) + Fraction(1, 2)  # exact, so that a half rounds as written
     reach = normal_quantile((1 + confidence) / 2) * math.sqrt(n * p * (1 - p))
     ranks = max(math.floor(centre), 1), math.floor(centre - reach), math.ceil(centre + reach)
-    return map_counted(_order_statistics, z, np.array(ranks, np.int32), confidence)
+    return map_counted(_order_statistics, z, np.array(ranks, np.int32), confidence, portable=True)
 
 
 def _order_statistics(
@@ -131,11 +130,11 @@ def _order_statistics(
 ) -> Interval:
     sample, live = sample_of(z, n), first(n, len(z))
     inside = (ranks >= 1) & (ranks <= n)
-    values = jnp.sort(jnp.where(live, z, jnp.inf))[jnp.clip(ranks - 1, 0, len(z) - 1)]
-    estimate, lower, upper = jnp.where(inside & jnp.isfinite(sample.mean), values, jnp.nan)
-    tied = (jnp.sum(live & (z == estimate)) > 1) & (sample.std > 0)
+    values = xp.sort(xp.where(live, z, np.inf))[xp.clip(ranks - 1, 0, len(z) - 1)]
+    estimate, lower, upper = xp.where(inside & xp.isfinite(sample.mean), values, np.nan)
+    tied = (xp.sum(live & (z == estimate)) > 1) & (sample.std > 0)
     status = sample.status | flag_if(~inside.all(), Status.TOO_FEW) | flag_if(tied, Status.DISCRETE)
     half_width = (upper - lower) / 2
     std_error = half_width / normal_quantile((1 + confidence) / 2)
-    dof = jnp.full_like(estimate, jnp.inf)
+    dof = xp.full_like(estimate, np.inf)
     return Interval(estimate, lower, upper, half_width, std_error, dof, status, confidence)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import (
+    AnyArray,
     Data,
     Flagged,
     boundary,
@@ -16,7 +16,8 @@ from jaxout._core import (
     require_target,
     value_of,
 )
-from jaxout._numerics import map_counted, normal_quantile, sample_of, t_quantile
+from jaxout._execution import map_counted, xp
+from jaxout._numerics import normal_quantile, sample_of, t_quantile
 
 # Student's t asks for about (z² + 1)/2 replications more than the normal quantile z does.
 _CANDIDATES = 64
@@ -46,22 +47,24 @@ def required(
 
 
 def _replications(
-    z: Data, half_width: float | None, relative: float | None, confidence: float
+    z: AnyArray, half_width: float | None, relative: float | None, confidence: float
 ) -> Flagged:
     target = np.array(require_target(half_width, relative), z.dtype)
-    return map_counted(_required, z, target, check_probability("confidence", confidence))
+    return map_counted(
+        _required, z, target, check_probability("confidence", confidence), portable=True
+    )
 
 
 def _required(
     z: Float[Array, " width"], n: Int[Array, ""], target: Float[Array, "2"], confidence: float
 ) -> Flagged:
     sample, level = sample_of(z, n), (1 + confidence) / 2
-    allowed = jnp.maximum(target[0], target[1] * jnp.abs(sample.mean))
-    spread = jnp.where(sample.std == 0, 0, sample.std / allowed)
-    least = jnp.maximum(jnp.ceil((normal_quantile(level) * spread) ** 2), sample.n)
+    allowed = xp.maximum(target[0], target[1] * xp.abs(sample.mean))
+    spread = xp.where(sample.std == 0, 0, sample.std / allowed)
+    least = xp.maximum(xp.ceil((normal_quantile(level) * spread) ** 2), sample.n)
     counts = least + np.arange(_CANDIDATES, dtype=z.dtype)
     too_few = counts < (t_quantile(level, counts - 1) * spread) ** 2
-    return Flagged(least + jnp.sum(too_few).astype(z.dtype), sample.status)
+    return Flagged(least + xp.sum(too_few).astype(z.dtype), sample.status)
 
 
 class LongerRun(NamedTuple):

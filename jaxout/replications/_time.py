@@ -1,12 +1,11 @@
 """Averages over time within a run, for output such as a queue's length."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxout._core import (
     AnyArray,
@@ -14,15 +13,17 @@ from jaxout._core import (
     Flagged,
     Status,
     boundary,
+    broadcast_to,
     check_count,
     flag_if,
     gaps,
-    is_ragged,
     is_traced,
+    nonempty,
+    stacked,
     value_of,
 )
-from jaxout._execution import map_series
-from jaxout._numerics import first, padded, power_of_two
+from jaxout._execution import map_series, xp
+from jaxout._numerics import Blocks, combine, observations, sums_between
 
 
 def time_average(
@@ -86,69 +87,65 @@ def time_batch_means(
     return _over_time(y, times, question, axis)
 
 
+class _Path(NamedTuple):
+    """A run within the span: its summary, and where each value begins, as a share of the span."""
+
+    whole: Blocks
+    parts: Blocks
+    begins: Float[Array, " n"]
+
+
 class _Question(NamedTuple):
-    statistic: Any
-    start: Any
-    end: Any
+    statistic: Callable[[_Path, int], Array]
+    start: ArrayLike | None
+    end: ArrayLike | None
     batches: int = 1
 
 
-class _Path(NamedTuple):
-    """Values `mean + scale * deviations`, and the share of the span that each holds for."""
-
-    deviations: Float[Array, " n"]
-    shares: Float[Array, " n"]
-    begins: Float[Array, " n"]
-    mean: Float[Array, ""]
-    scale: Float[Array, ""]
-
-
 def _over_time(y: Data, times: Data, question: _Question, axis: int | None) -> Array:
-    if not is_ragged(y):
-        return _of_stack_alone(y, times, question, axis)
-    if axis not in (None, -1, 1) or len(times) != len(y) or np.ndim(times[0]) != 1:
-        raise ValueError("A list of unequal runs needs a list of their times, and no axis=.")
-    return _of_list(list(zip(y, times, strict=True)), question)
+    stack, clocks, lengths = stacked(y, times, None, axis)
+    time_counts = None if lengths is None else np.array([len(row) for row in times])
+    return _of_stack(stack, clocks, lengths, time_counts, question, axis)
 
 
-@boundary(then=value_of)
-def _of_list(runs: list[tuple[Data, Data]], question: _Question) -> Any:
-    answers = [_of_stack(y, times, question, None) for y, times in runs]
-    stack = jnp.stack if is_traced(answers) else np.stack
-    return jax.tree.map(lambda *parts: stack(parts), *answers)
-
-
-def _answer(y: AnyArray, times: AnyArray, question: _Question, axis: int | None) -> Any:
+@boundary("y", "times", then=value_of)
+def _of_stack(
+    y: AnyArray,
+    times: AnyArray,
+    lengths: np.ndarray | None,
+    time_counts: np.ndarray | None,
+    question: _Question,
+    axis: int | None,
+) -> Any:
     n, moments = y.shape[-1], times.shape[-1]
     if moments not in (n, n + 1) or times.shape[:-1] not in ((), y.shape[:-1]):
         raise ValueError(
             f"times must hold {n} or {n + 1} values for each run, or one such row for all; got "
             f"shape {times.shape} for y of shape {y.shape}."
         )
-    span = [_moment(name, getattr(question, name), times.dtype) for name in ("start", "end")]
-    if not is_traced(span) and all(t is not None for t in span) and span[0] >= span[1]:
+    start, end = (_moment(name, getattr(question, name), times.dtype) for name in ("start", "end"))
+    if start is not None and end is not None and not is_traced(start, end) and start >= end:
         raise ValueError(f"start={question.start} must come before end={question.end}.")
-    origin = padded(times)[..., :1]
+    origin = nonempty(times)[..., :1]
     dtype = jax.dtypes.canonicalize_dtype(times.dtype if times.dtype.kind == "f" else float)
 
-    def since_first(clock: AnyArray) -> AnyArray:
+    def since_first(clock: AnyArray | None) -> AnyArray | None:
         """Times from each run's first, so that a distant epoch costs no digits."""
-        elapsed = gaps(clock, origin, dtype)
-        xp = np if isinstance(elapsed, np.ndarray) else jnp
-        return xp.broadcast_to(elapsed, (*y.shape[:-1], elapsed.shape[-1]))
+        elapsed = None if clock is None else gaps(clock, origin, dtype)
+        return None if elapsed is None else broadcast_to(elapsed, y.shape[:-1] + elapsed.shape[-1:])
 
-    # An end that is not given is never read.
-    ends = [since_first(origin if t is None else t) for t in span]
-    stacks = [padded(y), since_first(padded(times)), *ends]
-    question = question._replace(start=span[0] is not None, end=span[1] is not None)
-    return map_series(_of_run, stacks, np.int32(n), np.int32(moments), question)
+    counts = (n, moments) if lengths is None else (lengths, time_counts)
+    stacks = [
+        nonempty(y),
+        *map(since_first, (nonempty(times), start, end)),
+        *(np.broadcast_to(np.asarray(count, np.int32), y.shape[:-1]) for count in counts),
+    ]
+    flagged = map_series(_of_run, stacks, question.statistic, question.batches, portable=True)
+    # The times may be of a wider type than the values.
+    return Flagged(flagged.value.astype(y.dtype), flagged.status)
 
 
-_of_stack = boundary("y", "times")(_answer)
-_of_stack_alone = boundary("y", "times", then=value_of)(_answer)
-
-
-def _moment(name: str, value: Any, dtype: Any) -> Any:
+def _moment(name: str, value: Any, dtype: np.dtype) -> AnyArray | None:
     if value is None or is_traced(value):
         return value
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
@@ -162,49 +159,42 @@ def _moment(name: str, value: Any, dtype: Any) -> Any:
 def _of_run(
     y: Float[Array, " width"],
     times: Float[Array, " edges"],
-    starts: Float[Array, "1"],
-    ends: Float[Array, "1"],
+    starts: Float[Array, "1"] | None,
+    ends: Float[Array, "1"] | None,
     n: Int[Array, ""],
     moments: Int[Array, ""],
-    question: _Question,
+    statistic: Callable[[_Path, int], Array],
+    batches: int,
 ) -> Flagged:
-    last = times[jnp.maximum(moments - 1, 0)]
-    start = starts[0] if question.start else times[0]
-    end = ends[0] if question.end else last
-    closing = jnp.where(moments == n, jnp.maximum(last, end), last)
-    places = jnp.arange(len(y) + 1, dtype=np.int32)
-    edges = jnp.where(places < moments, times.at[places].get(mode="clip"), closing)
-    ordered = jnp.all(jnp.diff(edges) >= 0) & jnp.all(jnp.isfinite(edges))
+    last = times[xp.maximum(moments - 1, 0)]
+    start, end = times[0] if starts is None else starts[0], last if ends is None else ends[0]
+    closing = xp.where(moments == n, xp.maximum(last, end), last)
+    places = xp.arange(len(y) + 1, dtype=np.int32)
+    edges = xp.where(places < moments, times[xp.minimum(places, len(times) - 1)], closing)
+    ordered = xp.all(xp.diff(edges) >= 0) & xp.all(xp.isfinite(edges))
     timed = ordered & (times[0] <= start) & (start < end) & (end <= closing) & (n > 0)
 
-    edges = jnp.clip(edges, start, end)
-    shares = (jnp.diff(edges) / (end - start)).astype(y.dtype)
-    held = first(n, len(y)) & (shares > 0)
-    origin = lax.stop_gradient(y[jnp.argmax(shares)])
-    shifted = jnp.where(held, y - origin, 0)
-    scale = power_of_two(jnp.max(jnp.abs(shifted)))
-    offset = jnp.sum(shares * shifted)
-    begins = (edges[:-1] - start) / (end - start)
-    path = _Path((shifted - offset) / scale, shares, begins, origin + offset, scale)
-    finite = jnp.isfinite(offset)
+    edges = xp.clip(edges, start, end)
+    parts = observations(y, (xp.diff(edges) / (end - start)).astype(y.dtype))
+    path = _Path(combine(parts), parts, (edges[:-1] - start) / (end - start))
+    finite = xp.isfinite(path.whole.offset)
     status = flag_if(~timed, Status.BAD_TIMES) | flag_if(timed & ~finite, Status.NOT_FINITE)
-    value = question.statistic(path, question.batches)
-    return Flagged(jnp.where(timed & finite, value, jnp.nan), status)
+    return Flagged(xp.where(timed & finite, statistic(path, batches), np.nan), status)
 
 
 def _average(path: _Path, batches: int) -> Float[Array, ""]:
-    return path.mean
+    return path.whole.anchor + path.whole.offset
 
 
 def _variance(path: _Path, batches: int) -> Float[Array, ""]:
-    return jnp.sum(path.shares * path.deviations**2) * path.scale * path.scale
+    return path.whole.spread**2
 
 
 def _batch_means(path: _Path, batches: int) -> Float[Array, " batches"]:
-    cuts = np.linspace(0, 1, batches + 1).astype(path.begins.dtype)[1:-1]
-    holding = jnp.searchsorted(path.begins, cuts, side="right") - 1
-    areas = path.shares * path.deviations
-    within = (cuts - path.begins[holding]).astype(areas.dtype) * path.deviations[holding]
-    # The deviations integrate to zero over the whole span.
-    integrals = jnp.pad((jnp.cumsum(areas) - areas)[holding] + within, 1)
-    return path.mean + path.scale * (batches * jnp.diff(integrals))
+    cuts = np.linspace(0, 1, batches + 1).astype(path.begins.dtype)
+    holding = xp.searchsorted(path.begins, cuts, side="right") - 1
+    deviations = path.parts.minus(path.whole)
+    # The value that holds at a cut has this much of its area before the cut.
+    before = (cuts - path.begins[holding]).astype(deviations.dtype) * deviations[holding]
+    areas = sums_between(path.parts.weight * deviations, holding) + xp.diff(before)
+    return _average(path, batches) + batches * areas

@@ -8,7 +8,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxout._core import Data, boundary
-from jaxout._numerics import first, map_counted, sample_of
+from jaxout._execution import map_counted
+from jaxout._numerics import first, sample_of
 from jaxout.warmup._results import Significance, significance
 
 # Royston's polynomials, highest power first: corrections to the two largest weights in 1/√n;

@@ -11,7 +11,8 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, Data, Status, boundary, check_choice, check_count, flag_if
-from jaxout._numerics import first, map_counted, sample_of
+from jaxout._execution import map_counted
+from jaxout._numerics import first, sample_of, sums_between
 from jaxout.warmup._results import ChangePoint, Significance, significance
 
 _DIRECTIONS = ("either", "low", "high")
@@ -76,8 +77,7 @@ def _bridge(y: Float[Array, " width"], n: Int[Array, ""], batches: int) -> _Brid
     size = n // (2 * batches)
     # The second half has a unit of its own, which a wild start cannot round away.
     late = sample_of(jnp.where(first(n - size * batches, len(y)), y[n - 1], y), n)
-    tails = jnp.pad(lax.cumsum(late.values, reverse=True), (0, 1))
-    sums = jnp.diff(tails[n - size * np.arange(batches + 1, dtype=np.int32)])
+    sums = sums_between(late.values, n - size * np.arange(batches, -1, -1, dtype=np.int32))
     sigma = jnp.std(sums, ddof=1) / jnp.sqrt(size.astype(y.dtype))
     path = lax.cumsum(sample.values, reverse=True).at[0].set(0) * (sample.scale / late.scale)
     flat = (sample.status == 0) & ((late.status != 0) | (sigma == 0))

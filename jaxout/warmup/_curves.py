@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, Data, Flagged, Status, boundary, check_count, value_of
-from jaxout._numerics import Sample, map_counted, sample_of, trimmed
+from jaxout._execution import map_counted, trimmed
+from jaxout._numerics import Standardized, sample_of, sums_between
 
 
 @boundary("y", then=value_of)
@@ -54,28 +55,29 @@ def check_warmup(warmup: int, n: int) -> int:
     return warmup
 
 
-def _curve(shape: Callable[..., Array], y: AnyArray, length: int, *options: Any) -> Any:
+def _curve(shape: Callable[..., Array], y: AnyArray, length: int, *options: np.int32) -> Any:
     curve = map_counted(_of_series, y, shape, *options)
     return Flagged(trimmed(curve.value, length), curve.status)
 
 
-def _of_series(y: Float[Array, " width"], n: Int[Array, ""], shape: Any, *options: Any) -> Flagged:
+def _of_series(
+    y: Float[Array, " width"], n: Int[Array, ""], shape: Callable[..., Array], *options: Array
+) -> Flagged:
     sample = sample_of(y, n)
     return Flagged(shape(sample, *options), sample.status & np.int32(Status.NOT_FINITE))
 
 
-def _moving(sample: Sample, window: Int[Array, ""]) -> Float[Array, " width"]:
+def _moving(sample: Standardized, window: Int[Array, ""]) -> Float[Array, " width"]:
     places = jnp.arange(len(sample.values), dtype=np.int32)
     reach = jnp.minimum(places, window)
-    sums = jnp.pad(jnp.cumsum(sample.values), (1, 0))
-    totals = sums.at[places + reach + 1].get(mode="clip") - sums[places - reach]
+    totals = sums_between(sample.values, jnp.stack([places - reach, places + reach + 1], -1))[:, 0]
     return sample.mean + sample.scale * (totals / (2 * reach + 1).astype(totals.dtype))
 
 
-def _cumulative(sample: Sample) -> Float[Array, " width"]:
+def _cumulative(sample: Standardized) -> Float[Array, " width"]:
     counts = jnp.arange(1, len(sample.values) + 1, dtype=sample.values.dtype)
     return sample.mean + sample.scale * (jnp.cumsum(sample.values) / counts)
 
 
-def _cusum(sample: Sample) -> Float[Array, " width"]:
+def _cusum(sample: Standardized) -> Float[Array, " width"]:
     return sample.scale * jnp.cumsum(sample.values)

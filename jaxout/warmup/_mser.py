@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import Data, Result, Status, boundary, check_count, flag_if
-from jaxout._numerics import first, map_counted, power_of_two, sample_of, trimmed
+from jaxout._execution import map_counted, trimmed
+from jaxout._numerics import batch_means, first, power_of_two, sample_of
 
 _LEAST_KEPT = 5
 
@@ -60,7 +61,7 @@ def _mser(y: Float[Array, " width"], n: Int[Array, ""], batch_size: int) -> Trun
     k, live = n // batch_size, first(n - n % batch_size, len(y))
     status = sample_of(y, n, least=2 * _LEAST_KEPT * batch_size).status
     shifted = jnp.where(live, y - y[jnp.maximum(k * batch_size - 1, 0)], 0)
-    means = shifted.reshape(-1, batch_size).mean(axis=1)
+    means = batch_means(shifted, batch_size)
     dropped = jnp.arange(len(means), dtype=np.int32)
     means = jnp.where(dropped < k, means - means[jnp.maximum(k - 1, 0)], 0)
     # The unit comes from the second half, which a wild start must not round away.

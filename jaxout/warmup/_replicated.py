@@ -1,7 +1,8 @@
 """Several replications of one steady-state model: their average path, and deletion."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,22 +10,23 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import (
+    AnyArray,
     Data,
     Flagged,
     Interval,
     Status,
-    as_floats,
     boundary,
     check_count,
     check_probability,
     flag_if,
-    is_ragged,
-    namespace,
+    stacked,
     value_of,
 )
 from jaxout._execution import map_series
-from jaxout._numerics import around_mean
+from jaxout._numerics import around_mean, batch_means
 from jaxout.warmup._curves import check_warmup
+
+R = TypeVar("R")
 
 
 def ensemble_average(
@@ -39,7 +41,8 @@ def ensemble_average(
     >>> jo.warmup.ensemble_average([[1, 2, 3], [3, 6]])
     array([2., 4., 3.])
     """
-    return _ensemble_average(*_stacked(y, axis), check_count("batch_size", batch_size), axis)
+    y, _, lengths = stacked(y, None, None, axis)
+    return _ensemble_average(y, lengths, check_count("batch_size", batch_size), axis)
 
 
 def deletion_interval(
@@ -52,21 +55,13 @@ def deletion_interval(
     (slides for chapter 11) advise keeping ten times what is deleted.
     """
     confidence = check_probability("confidence", confidence)
-    return _deletion_interval(*_stacked(y, axis), warmup, confidence, axis)
+    y, _, lengths = stacked(y, None, None, axis)
+    return _deletion_interval(y, lengths, warmup, confidence, axis)
 
 
-def _stacked(y: Data, axis: int | None) -> tuple[Data, np.ndarray | None]:
-    """A list of unequal runs as a padded stack and its lengths; anything else as it is."""
-    if not is_ragged(y):
-        return y, None
-    if axis not in (None, -1, 1):
-        raise ValueError("axis= does not apply to a list of unequal runs.")
-    runs = [as_floats("y", run) for run in y]
-    lengths, xp = np.array([len(run) for run in runs], np.int32), namespace(runs)
-    return xp.stack([xp.pad(run, (0, lengths.max() - len(run))) for run in runs]), lengths
-
-
-def _map_runs(function: Any, y: Data, lengths: np.ndarray | None, *shared: Any) -> Any:
+def _map_runs(
+    function: Callable[..., R], y: AnyArray, lengths: np.ndarray | None, *shared: object
+) -> R:
     y = y[None] if y.ndim == 1 else y
     if y.shape[-2] == 0 or y.shape[-1] == 0:
         raise ValueError(f"y must hold replications with observations, got shape {y.shape}.")
@@ -76,17 +71,17 @@ def _map_runs(function: Any, y: Data, lengths: np.ndarray | None, *shared: Any) 
 
 @boundary("y", then=value_of)
 def _ensemble_average(
-    y: Data, lengths: np.ndarray | None, batch_size: int, axis: int | None
+    y: AnyArray, lengths: np.ndarray | None, batch_size: int, axis: int | None
 ) -> Any:
+    y = y if lengths is None else y[:, : lengths.max()]
     if batch_size > y.shape[-1] > 0:
         raise ValueError(f"batch_size must be at most the {y.shape[-1]} observations of a run.")
     return _map_runs(_ensemble, y, lengths, batch_size)
 
 
 def _ensemble(y: Float[Array, "runs n"], lengths: Int[Array, " runs"], size: int) -> Flagged:
-    batches = y.shape[1] // size
-    means = y[:, : batches * size].reshape(len(y), batches, size).mean(axis=2)
-    complete = np.arange(batches) < (lengths // size)[:, None]
+    means = batch_means(y, size)
+    complete = np.arange(means.shape[1]) < (lengths // size)[:, None]
     average = jnp.mean(means, axis=0, where=complete)
     finite = jnp.isfinite(average)
     return Flagged(jnp.where(finite, average, jnp.nan), flag_if(~finite.all(), Status.NOT_FINITE))
@@ -94,7 +89,7 @@ def _ensemble(y: Float[Array, "runs n"], lengths: Int[Array, " runs"], size: int
 
 @boundary("y")
 def _deletion_interval(
-    y: Data, lengths: np.ndarray | None, warmup: int, confidence: float, axis: int | None
+    y: AnyArray, lengths: np.ndarray | None, warmup: int, confidence: float, axis: int | None
 ) -> Interval:
     warmup = check_warmup(warmup, y.shape[-1] if lengths is None else int(lengths.min()))
     return _map_runs(_deleted, y, lengths, np.int32(warmup), confidence)

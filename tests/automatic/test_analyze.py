@@ -11,7 +11,7 @@ from support.definitions import ar1
 
 import jaxout as jo
 from jaxout import Status
-from jaxout._automatic.blocks import standard_width
+from jaxout._core.ragged import shared_width
 
 pytestmark = quiet
 N = 10_000
@@ -99,7 +99,7 @@ def test_a_frame_gives_an_answer_for_each_column():
 
 def test_padding_is_never_read():
     series = [COLD, Y[:700], Y[:0]]
-    width = standard_width(N)  # as for the list, so that both compile once
+    width = shared_width(N)  # as for the list, so that both compile once
     padded = np.stack([np.pad(y, (0, width - len(y)), constant_values=np.nan) for y in series])
     for result in (jo.analyze(padded, lengths=[N, 700, 0]), jo.analyze(series)):
         for index, y in enumerate(series):

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxout._automatic import blocks
+from jaxout._core.ragged import shared_width
 from jaxout._numerics import moments
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -26,7 +27,7 @@ def assert_table(table, edges, weights):
 @pytest.mark.parametrize(("n", "size"), [(0, 1), (1022, 1), (1023, 2), (2046, 4), (10**8, 2**17)])
 def test_block_size_is_the_least_power_of_two_that_fits(n, size):
     assert blocks.block_size(n) == blocks.traced_block_size(np.int32(n)) == size
-    assert blocks.standard_width(n) >= n
+    assert n <= shared_width(n) <= max(5 * n, 62)
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS])

@@ -190,7 +190,7 @@ def test_a_stack_the_wrong_way_round_suggests_the_axis():
 
 
 def test_many_lengths_share_a_few_compilations():
-    from jaxout._numerics.sample import map_counted
+    from jaxout._execution.stacks import map_counted
 
     traces = []
 

@@ -1,0 +1,94 @@
+"""One array namespace for code that runs either compiled or, for small data, in NumPy.
+
+Compiling the rule of `analyze` takes seconds, and running it in NumPy a millisecond. So such code
+is written once with `xp`, which is NumPy inside `in_numpy` and `jax.numpy` everywhere else. The
+functions here fill in what the two libraries spell differently.
+"""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PyTree, Shaped
+from numpy.lib.stride_tricks import sliding_window_view
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_in_numpy = contextvars.ContextVar("in_numpy", default=False)
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> object:
+        return getattr(np if _in_numpy.get() else jnp, name)
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    xp = _Namespace()
+
+
+def in_numpy(function: Callable[..., R], *arguments: object) -> R:
+    """Call a function that is written with `xp` on NumPy arrays. As in JAX, NaN does not warn."""
+    token = _in_numpy.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    finally:
+        _in_numpy.reset(token)
+
+
+def either(*, numpy: Callable[..., Any], compiled: Callable[P, R]) -> Callable[P, R]:
+    """One function from two algorithms that give the same values."""
+    return lambda *args, **kwargs: (numpy if _in_numpy.get() else compiled)(*args, **kwargs)
+
+
+def _loop_over_rows(function: Callable[..., R]) -> Callable[..., R]:
+    def mapped(*stacks: PyTree) -> R:
+        leaves, structure = jax.tree.flatten(stacks)
+        rows = (function(*structure.unflatten(row)) for row in zip(*leaves, strict=True))
+        return jax.tree.map(lambda *fields: np.array(fields), *rows)
+
+    return mapped
+
+
+def _scatter(operation: np.ufunc, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    totals = np.zeros((*values.shape[:-1], count), values.dtype)
+    operation.at(totals.T, groups, values.T)
+    return totals
+
+
+def _zeros(values: Array, count: int) -> Array:
+    return jnp.zeros((*values.shape[:-1], count), values.dtype)
+
+
+def _windows(series: Shaped[Array, " n"], starts: Int[Array, " k"], width: int) -> Array:
+    return jax.vmap(lambda start: lax.dynamic_slice(series, (start,), (width,)))(starts)
+
+
+stop_gradient = either(numpy=lambda x: x, compiled=lax.stop_gradient)
+bitcast = either(numpy=lambda x, dtype: x.view(dtype), compiled=lax.bitcast_convert_type)
+# The highest precision, or an NVIDIA GPU would multiply in TF32.
+matmul = either(numpy=np.matmul, compiled=functools.partial(jnp.matmul, precision="highest"))
+# `jax.vmap` over the first axis of every argument.
+each_row = either(numpy=_loop_over_rows, compiled=jax.vmap)
+# The sum, and the maximum with zero, of the values in each of `count` groups along the last axis.
+group_sums = either(
+    numpy=functools.partial(_scatter, np.add),
+    compiled=lambda values, groups, count: _zeros(values, count).at[..., groups].add(values),
+)
+group_maxima = either(
+    numpy=functools.partial(_scatter, np.maximum),
+    compiled=lambda values, groups, count: _zeros(values, count).at[..., groups].max(values),
+)
+# The `width` values from each of `starts`, as rows.
+windows_at = either(
+    numpy=lambda series, starts, width: sliding_window_view(series, width)[starts],
+    compiled=_windows,
+)
