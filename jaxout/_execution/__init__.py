@@ -1,9 +1,11 @@
 """Where code runs: on the host or compiled, on which device, in which tiles and threads."""
 
 from jaxout._execution.carried import fed, type_for_counts
-from jaxout._execution.compile import WIDE_VECTORS, compiled, split
-from jaxout._execution.frames import map_windows
-from jaxout._execution.host import (
+from jaxout._execution.compile import compiled
+from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
+from jaxout._execution.frames import frame_hop, is_one_long_series, map_frames, sum_in_frames
+from jaxout._execution.host import check_on_host, on_host_or_compiled
+from jaxout._execution.portable import (
     bitcast,
     each_row,
     either,
@@ -16,5 +18,4 @@ from jaxout._execution.host import (
     xp,
 )
 from jaxout._execution.stacks import map_blocks, map_counted, map_series, trimmed
-from jaxout._execution.threads import VALUES_PER_CALL, cores, on_host_cpu, with_callers_precision
-from jaxout._execution.tiles import TILE, map_rows
+from jaxout._execution.tiles import map_rows

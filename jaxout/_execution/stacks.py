@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from jaxout._core import AnyArray, in_transformation, is_traced, nonempty, widened
 from jaxout._execution.compile import compiled
 from jaxout._execution.frames import map_windows
-from jaxout._execution.host import each_row, either, in_numpy
+from jaxout._execution.portable import each_row, either, in_numpy
 from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
 from jaxout._execution.tiles import TILE, map_rows
 

@@ -1,5 +1,6 @@
 """Window sums, moments, scaling, FFTs, t and χ² quantiles, and random numbers."""
 
+from jaxout._execution import map_counted
 from jaxout._numerics.batches import batch_means, sums_between
 from jaxout._numerics.distributions import (
     LEAST_DOF,
@@ -25,11 +26,8 @@ from jaxout._numerics.scaling import (
 )
 from jaxout._numerics.windows import (
     correlate,
-    frame_hop,
     reverse_cumsum,
     squared_correlation,
     squared_window_sums,
-    sum_in_frames,
     window_sums,
 )
-from jaxout._execution import map_counted

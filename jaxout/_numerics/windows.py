@@ -10,7 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, is_traced, namespace
-from jaxout._execution.frames import frame_hop, sum_in_frames  # noqa: F401
+from jaxout._execution import (
+    frame_hop,  # noqa: F401
+    sum_in_frames,  # noqa: F401
+)
 from jaxout._numerics.fourier import correlate_by_fft
 from jaxout._numerics.scaling import UNCHANGED, Units
 from jaxout._numerics.smooth_filter import BlockFilter, correlate_in_blocks, split_taps
