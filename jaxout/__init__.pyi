@@ -20,6 +20,7 @@ from jaxout._estimators import Area as Area
 from jaxout._estimators import Autoregressive as Autoregressive
 from jaxout._estimators import BatchMeans as BatchMeans
 from jaxout._estimators import CramerVonMises as CramerVonMises
+from jaxout._estimators import Estimate as Estimate
 from jaxout._estimators import Estimator as Estimator
 from jaxout._estimators import HeidelbergerWelch as HeidelbergerWelch
 from jaxout._estimators import InitialSequence as InitialSequence
@@ -34,6 +35,8 @@ from jaxout._estimators import Regenerative as Regenerative
 from jaxout._estimators import WeightedSum as WeightedSum
 from jaxout._estimators import autocorrelation as autocorrelation
 from jaxout._estimators import autocovariance as autocovariance
+from jaxout._intervals import LongRunCovariance as LongRunCovariance
+from jaxout._intervals import RegenerativeInterval as RegenerativeInterval
 from jaxout._intervals import function_interval as function_interval
 from jaxout._intervals import long_run_covariance as long_run_covariance
 from jaxout._intervals import mean_interval as mean_interval
@@ -43,9 +46,13 @@ from jaxout._intervals import variance_interval as variance_interval
 from jaxout._intervals import variance_parameter_interval as variance_parameter_interval
 from jaxout._sequential import analyze_derivative as analyze_derivative
 from jaxout._sequential import run_until as run_until
+from jaxout._study import Figures as Figures
+from jaxout._study import Outcome as Outcome
+from jaxout._study import Performance as Performance
 from jaxout._study import Study as Study
 from jaxout._study import study as study
 from jaxout.processes import Model as Model
+from jaxout.warmup import Contraction as Contraction
 from jaxout.warmup import gmcc as gmcc
 
 __version__: str

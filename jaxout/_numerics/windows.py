@@ -11,8 +11,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, is_traced, namespace
 from jaxout._execution import (
-    frame_hop,  # noqa: F401
-    sum_in_frames,  # noqa: F401
 )
 from jaxout._numerics.fourier import correlate_by_fft
 from jaxout._numerics.scaling import UNCHANGED, Units

@@ -12,7 +12,7 @@ from jaxout.replications._planning import longer_run, required
 from jaxout.replications._stopping import run_until
 from jaxout.replications._time import time_average, time_batch_means, time_variance
 
-__all__ = [
+__all__ = ["LongerRun", "ReplicatedInterval",
     "compare",
     "compare_several",
     "longer_run",

@@ -12,7 +12,7 @@ from jaxout.warmup._gmcc import gmcc
 from jaxout.warmup._mser import mser
 from jaxout.warmup._replicated import deletion_interval, ensemble_average
 
-__all__ = [
+__all__ = ["ChangePoint", "Significance", "Truncation",
     "area_test",
     "change_point",
     "cumulative_average",
