@@ -1,50 +1,50 @@
 # What this package offers. Type checkers read this file, and so does __init__.py.
 
-from jaxout._core.arrays import (
-    ARRAY_TYPES,
-    AnyArray,
-    Data,
-    as_floats,
-    broadcast_to,
-    default_float,
-    gaps,
-    is_frame,
-    library_of,
-    namespace,
-    narrowed,
-    time_last,
-)
-from jaxout._core.checks import (
-    as_pytree,
-    axis_hint,
-    check_choice,
-    check_count,
-    check_key,
-    check_number,
-    check_positive,
-    check_probability,
-    check_target,
-    is_traced,
-    require_target,
-    traceable,
-)
-from jaxout._core.progress import Progress, precision_so_far
-from jaxout._core.public_call import (
-    boundary,
-    in_transformation,
-    precision_for,
-    warn,
-    warn_if_flagged,
-)
-from jaxout._core.ragged import nonempty, stacked, widened
-from jaxout._core.results import (
-    Flagged,
-    Interval,
-    Result,
-    as_numpy,
-    flag_if,
-    flags_of_difference,
-    value_of,
-)
-from jaxout._core.rounding import aligned, percent, rounded
-from jaxout._core.status import MESSAGES, DataWarning, Status, describe
+from jaxout._core.arrays import ARRAY_TYPES as ARRAY_TYPES
+from jaxout._core.arrays import AnyArray as AnyArray
+from jaxout._core.arrays import Data as Data
+from jaxout._core.arrays import as_floats as as_floats
+from jaxout._core.arrays import broadcast_to as broadcast_to
+from jaxout._core.arrays import default_float as default_float
+from jaxout._core.arrays import gaps as gaps
+from jaxout._core.arrays import is_frame as is_frame
+from jaxout._core.arrays import library_of as library_of
+from jaxout._core.arrays import namespace as namespace
+from jaxout._core.arrays import narrowed as narrowed
+from jaxout._core.arrays import time_last as time_last
+from jaxout._core.checks import as_pytree as as_pytree
+from jaxout._core.checks import axis_hint as axis_hint
+from jaxout._core.checks import check_choice as check_choice
+from jaxout._core.checks import check_count as check_count
+from jaxout._core.checks import check_key as check_key
+from jaxout._core.checks import check_number as check_number
+from jaxout._core.checks import check_positive as check_positive
+from jaxout._core.checks import check_probability as check_probability
+from jaxout._core.checks import check_target as check_target
+from jaxout._core.checks import is_traced as is_traced
+from jaxout._core.checks import require_target as require_target
+from jaxout._core.checks import traceable as traceable
+from jaxout._core.progress import Progress as Progress
+from jaxout._core.progress import precision_so_far as precision_so_far
+from jaxout._core.public_call import boundary as boundary
+from jaxout._core.public_call import in_transformation as in_transformation
+from jaxout._core.public_call import precision_for as precision_for
+from jaxout._core.public_call import warn as warn
+from jaxout._core.public_call import warn_if_flagged as warn_if_flagged
+from jaxout._core.ragged import nonempty as nonempty
+from jaxout._core.ragged import stacked as stacked
+from jaxout._core.ragged import widened as widened
+from jaxout._core.results import Flagged as Flagged
+from jaxout._core.results import Interval as Interval
+from jaxout._core.results import Result as Result
+from jaxout._core.results import as_numpy as as_numpy
+from jaxout._core.results import flag_if as flag_if
+from jaxout._core.results import flags_of_difference as flags_of_difference
+from jaxout._core.results import value_of as value_of
+from jaxout._core.rounding import aligned as aligned
+from jaxout._core.rounding import percent as percent
+from jaxout._core.rounding import rounded as rounded
+from jaxout._core.status import MESSAGES as MESSAGES
+from jaxout._core.status import DataWarning as DataWarning
+from jaxout._core.status import Status as Status
+from jaxout._core.status import describe as describe

@@ -3,7 +3,7 @@
 from jaxout._execution.carried import fed, type_for_counts
 from jaxout._execution.compile import compiled
 from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
-from jaxout._execution.frames import frame_hop, is_one_long_series, map_frames, sum_in_frames
+from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
 from jaxout._execution.host import check_on_host, on_host_or_compiled
 from jaxout._execution.portable import (
     bitcast,

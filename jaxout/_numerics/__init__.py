@@ -1,6 +1,5 @@
 """Window sums, moments, scaling, FFTs, t and χ² quantiles, and random numbers."""
 
-from jaxout._execution import map_counted
 from jaxout._numerics.batches import batch_means, sums_between
 from jaxout._numerics.distributions import (
     LEAST_DOF,

@@ -10,8 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, is_traced, namespace
-from jaxout._execution import (
-)
 from jaxout._numerics.fourier import correlate_by_fft
 from jaxout._numerics.scaling import UNCHANGED, Units
 from jaxout._numerics.smooth_filter import BlockFilter, correlate_in_blocks, split_taps

@@ -15,8 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxout._core import Progress, check_count, check_key, check_probability
-from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
-from jaxout._execution.host import check_on_host
+from jaxout._execution import Schedule, check_on_host, map_chunks, prefers_streaming, schedule_for
 from jaxout._study.entries import SCORES, ByName, Outcome, read_entries
 from jaxout._study.record import Record, check_same_study, check_writable, load, save
 from jaxout._study.replicate import Job, job_for, run_hosted, run_tile

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxout._automatic import Analysis
 from jaxout._core import Data, Status, boundary, check_probability, check_target, flag_if
-from jaxout._numerics import map_counted
+from jaxout._execution import map_counted
 from jaxout._sequential import CHUNK, Procedure, Target, run_until
 from jaxout.procedures._record import Number
 from jaxout.procedures._sums import Sums

@@ -8,11 +8,13 @@ from jaxout.replications._intervals import (
     quantile_interval,
     variance_interval,
 )
-from jaxout.replications._planning import longer_run, required
-from jaxout.replications._stopping import run_until
+from jaxout.replications._planning import LongerRun, longer_run, required
+from jaxout.replications._stopping import ReplicatedInterval, run_until
 from jaxout.replications._time import time_average, time_batch_means, time_variance
 
-__all__ = ["LongerRun", "ReplicatedInterval",
+__all__ = [
+    "LongerRun",
+    "ReplicatedInterval",
     "compare",
     "compare_several",
     "longer_run",

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, Result, Status, boundary, check_count, namespace
 from jaxout._estimators import Estimator, Terms, check_estimator, covariance_of, expectation_of
-from jaxout._execution.host import on_host_or_compiled
+from jaxout._execution import on_host_or_compiled
 from jaxout.kernels import Scalar
 from jaxout.theory._autocovariance import Described, ProcessLike, lags_of, limit_of, read_process
 

@@ -7,12 +7,17 @@ from jaxout.warmup._batch_tests import (
     von_neumann_test,
 )
 from jaxout.warmup._bias_tests import area_test, change_point, maximum_test, variance_test
+from jaxout.warmup._contraction import Contraction
 from jaxout.warmup._curves import cumulative_average, cusum, moving_average
 from jaxout.warmup._gmcc import gmcc
-from jaxout.warmup._mser import mser
+from jaxout.warmup._mser import Truncation, mser
 from jaxout.warmup._replicated import deletion_interval, ensemble_average
+from jaxout.warmup._results import ChangePoint, Significance
 
-__all__ = ["ChangePoint", "Significance", "Truncation",
+__all__ = [
+    "ChangePoint",
+    "Significance",
+    "Truncation",
     "area_test",
     "change_point",
     "cumulative_average",

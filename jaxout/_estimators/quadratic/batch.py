@@ -16,8 +16,7 @@ from jaxout._estimators.quadratic.long_series import assess_in_frames
 from jaxout._estimators.quadratic.matrices import BatchMatrix, Terms
 from jaxout._estimators.quadratic.sized import Size, SizedEstimator
 from jaxout._estimators.quadratic.sliding_moments import Streamable, as_streamable
-from jaxout._execution import compiled
-from jaxout._execution.frames import is_one_long_series
+from jaxout._execution import compiled, is_one_long_series
 from jaxout._numerics import standardize
 from jaxout.kernels import Scalar, Weight, Whole
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxout._core import namespace
-from jaxout._execution.frames import sum_in_frames
+from jaxout._execution import sum_in_frames
 from jaxout._numerics import UNCHANGED, Units, lagged_products
 from jaxout.kernels import Form, Scalar, Whole
 

@@ -12,7 +12,7 @@ from jaxout._estimators.autocovariance import periodogram
 from jaxout._estimators.quadratic.gaussian import over_both_signs
 from jaxout._estimators.quadratic.matrices import Terms, Toeplitz
 from jaxout._estimators.quadratic.sized import Size, SizedEstimator
-from jaxout._execution.frames import sum_in_frames
+from jaxout._execution import sum_in_frames
 from jaxout._numerics import fast_length, squared_window_sums
 from jaxout.kernels import Scalar, Whole, evaluate
 

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxout._core import Status, flag_if
 from jaxout._estimators.estimator import Assessment, Estimate, assessed
-from jaxout._execution import compiled
-from jaxout._execution.frames import map_frames
+from jaxout._execution import compiled, map_frames
 from jaxout._numerics import Blocks, Units, combine, power_of_two, standardize
 
 if TYPE_CHECKING:
