@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxout._numerics import first, power_of_two
+from jaxout._numerics import first, power_of_two, sums_between
 from jaxout.procedures._record import Number, Seen, with_room
 
 # Up to this many observations, each has a slot and batch means are exact.
@@ -57,19 +57,17 @@ class Sums(NamedTuple):
     def means(self, start: Number, m: Number, width: int) -> Float[Array, " width"]:
         """The means of x − `centre` over batches of `m`, the first after `start` observations.
 
-        A slot that a batch's edge divides is shared in proportion, which is why these are not
-        plain batch means of the slots. Batches past the end are 0.
+        A slot that a batch's edge divides is shared in proportion. Batches past the end are 0.
         """
         seen, dtype = self.seen, self.origin.dtype
-        # Summed from the end, so that a wild start costs the rest no digits.
-        tails = lax.cumsum(self.slots[:, 0] - self.centre * self._counts, reverse=True)
+        centred = self.slots[:, 0] - self.centre * self._counts
         edges = jnp.minimum(start + m * jnp.arange(width + 1, dtype=dtype), seen.n)
         size = seen.size.astype(dtype)
         slot = jnp.minimum(jnp.floor(edges / size).astype(np.int32), seen.full)
         held = jnp.where(slot < seen.full, seen.size, jnp.maximum(seen.fill, 1)).astype(dtype)
         share = (edges - slot.astype(dtype) * size) / held
-        here, beyond = (tails.at[i].get(mode="fill", fill_value=0) for i in (slot, slot + 1))
-        return -jnp.diff(here + share * (beyond - here)) / m
+        into_slot = share * centred.at[slot].get(mode="fill", fill_value=0)
+        return (sums_between(centred, slot) + jnp.diff(into_slot)) / m
 
     def last_means(self, k: Number, m: Number, width: int) -> Float[Array, " width"]:
         """The same, for the k batches that end the run."""

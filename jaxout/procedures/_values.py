@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxout._numerics import first
+from jaxout._numerics.order import float_order, from_float_order
 from jaxout._sequential import CHUNK
 from jaxout.procedures._record import Number, Seen, with_room
 
@@ -93,29 +94,16 @@ class Span(NamedTuple):
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low & high) + ((low ^ high) >> 1)
-            value = _from_order(middle, dtype)
+            value = from_float_order(middle, dtype)
             below = self.fold(
                 lambda n, part, live: n + jnp.sum(live & (part <= value), dtype=np.int32), zero
             )
             low = jnp.where(below > rank, low, middle + (below < rank))
             return low, jnp.where(below >= rank, middle, high)
 
-        bracket = _order(low), _order(high)
-        bound = _from_order(lax.while_loop(lambda b: b[0] < b[1], halve, bracket)[1], dtype)
+        bracket = float_order(low), float_order(high)
+        bound = from_float_order(lax.while_loop(lambda b: b[0] < b[1], halve, bracket)[1], dtype)
         return self.fold(
             lambda most, part, live: jnp.max(part, where=live & (part <= bound), initial=most),
             jnp.asarray(-jnp.inf, dtype),
         )
-
-
-def _flipped(bits: Array) -> Array:
-    return jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
-
-
-def _order(x: Array) -> Array:
-    """An integer that sorts as the float does."""
-    return _flipped(lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}")))
-
-
-def _from_order(order: Array, dtype: np.dtype) -> Array:
-    return lax.bitcast_convert_type(_flipped(order), dtype)
