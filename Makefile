@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: .venv/has-package
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow"
+
+test-all: .venv/has-test
 	$(BIN)/python -m pytest -n auto --dist loadfile
 
 lint: .venv/has-test .venv/has-lint

@@ -1,18 +1,20 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import gc
+import importlib
 import os
 from pathlib import Path
 
-import jax
-from support import shapes
-
-# Compiling takes most of a first run, so later runs reuse it. `make clean` empties the cache.
+# Compiling takes most of a first run, so later runs reuse it. These settings come before JAX is
+# imported, and reach the processes that tests start.
 _CACHE = os.environ.get("JAXOUT_TEST_CACHE") or str(Path(__file__).parent / ".compiled")
-jax.config.update("jax_compilation_cache_dir", _CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
-shapes.install()
+
+# Tracing makes millions of lasting objects, which the collector would search again and again.
+gc.set_threshold(200_000, 20, 100)
+importlib.import_module("support.shapes").install()
 
 
 def pytest_sessionfinish() -> None:

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxout._automatic.blocks import durations
@@ -160,7 +159,7 @@ class Accumulator(eqx.Module):
         return type(self)(structure.unflatten(added))
 
 
-def _for_each_output(structure: PyTreeDef, extra: PyTree) -> list[Data]:
+def _for_each_output(structure: Any, extra: PyTree) -> list[Data]:
     try:
         return structure.flatten_up_to(extra)
     except (ValueError, TypeError):
@@ -194,39 +193,29 @@ def _add(
         return extra
 
     extras = fitted("duration", duration), fitted("mask", mask)
-    return fed(add, stream, stream.slots.dtype, (x, *extras), many=axis is not None)
+    return fed(add, stream, stream.slots.dtype, x, extras, many=axis is not None)
 
 
-def _over_outputs(function: _Add, stream: Stream) -> _Add:
+def _for_each_scalar(
+    add: _Add, stream: Stream, x: Array, duration: Array | None, mask: Array | None, dtype: np.dtype
+) -> Stream:
     for _ in stream.shape:
-        function = jax.vmap(function)
-    return function
-
-
-def _prepared(
-    stream: Stream, x: Array, duration: Array | None, mask: Array | None, dtype: np.dtype
-) -> tuple[Stream, Array, Array | None, Array | None]:
-    weights = (
-        None if duration is None else jnp.broadcast_to(durations(duration.astype(dtype)), x.shape)
-    )
-    return (
-        stream.astype(dtype),
-        x.astype(dtype),
-        weights,
-        None if mask is None else jnp.broadcast_to(mask != 0, x.shape),
-    )
+        add = jax.vmap(add)
+    weights = None if duration is None else durations(duration.astype(dtype))
+    extras = jax.tree.map(lambda extra: jnp.broadcast_to(extra, x.shape), (weights, mask))
+    return add(stream.astype(dtype), x.astype(dtype), *extras)
 
 
 def _push(stream: Stream, x: Array, weight: Array | None, mask: Array | None) -> Stream:
     weight = jnp.ones_like(x) if weight is None else weight
-    return push(stream, x, weight, jnp.asarray(True) if mask is None else mask)
+    return push(stream, x, weight, jnp.asarray(True) if mask is None else mask != 0)
 
 
 @compiled
 def _updated(
     stream: Stream, x: Array, duration: Array | None, mask: Array | None, dtype: np.dtype, _: Array
 ) -> Stream:
-    return _over_outputs(_push, stream)(*_prepared(stream, x, duration, mask, dtype))
+    return _for_each_scalar(_push, stream, x, duration, mask, dtype)
 
 
 @compiled
@@ -236,7 +225,7 @@ def _extended(
     """With the first `n` of `xs`; the rest is padding."""
 
     def extend(stream: Stream, xs: Array, weights: Array | None, mask: Array | None) -> Stream:
-        count, counts = n, first(n, len(xs)) if mask is None else first(n, len(xs)) & mask
+        count, counts = n, first(n, len(xs)) if mask is None else first(n, len(xs)) & (mask != 0)
         if len(xs) <= _SHORT_BLOCK:
             steps = xs, weights, counts
             return lax.scan(lambda s, step: (_push(s, *step), None), stream, steps)[0]
@@ -248,7 +237,7 @@ def _extended(
             )
         return absorb(stream, xs, weights, count)
 
-    return _over_outputs(extend, stream)(*_prepared(stream, xs, duration, mask, dtype))
+    return _for_each_scalar(extend, stream, xs, duration, mask, dtype)
 
 
 def _most_observations(pooled: bool, counters: np.ndarray) -> int:

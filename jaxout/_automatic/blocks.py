@@ -19,7 +19,7 @@ def block_size(n: int) -> int:
     return 1 << (n // SLOTS).bit_length()
 
 
-def traced_block_size(n: Int[ArrayLike, ""]) -> Int[Array, ""]:
+def traced_block_size(n: Int[Array, ""]) -> Int[Array, ""]:
     """`block_size` of a traced count."""
     return np.int32(1) << xp.sum(n // SLOTS >= _POWERS_OF_TWO, dtype=np.int32)
 

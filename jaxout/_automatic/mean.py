@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxout._automatic.result import Analysis
-from jaxout._automatic.rows import Rows, check_pooled, read_rows
+from jaxout._automatic.rows import Rows, read_rows, read_runs
 from jaxout._automatic.rule import apply_rule, transient_of
 from jaxout._automatic.run import Run, pool_runs
-from jaxout._core import AnyArray, Data, boundary, check_probability, stacked
+from jaxout._core import Data, boundary, check_probability
 from jaxout._execution import map_series, xp
 
 if TYPE_CHECKING:
     from jaxout._estimators import Estimator
 
 
+@boundary("y", "times", before=read_runs)
 def analyze(
     y: Data,
     *,
@@ -54,25 +55,8 @@ def analyze(
     >>> bool(result.ok), bool(result.lower < 1 < result.upper), bool(result.warmup > 100)
     (True, True, True)
     """
-    if pool:
-        check_pooled(y, axis)
-    y, times, lengths = stacked(y, times, lengths, axis)
-    confidence = check_probability("confidence", confidence)
-    return _analyze(y, times, lengths, confidence, pool, warmup, estimator, axis)
-
-
-@boundary("y", "times")
-def _analyze(
-    y: AnyArray,
-    times: AnyArray | None,
-    lengths: Data | None,
-    confidence: float,
-    pool: bool,
-    warmup: int | None,
-    estimator: "Estimator | None",
-    axis: int | None,
-) -> Analysis:
-    rows, options = read_rows(y, times, lengths, warmup), (confidence, warmup_code(warmup))
+    rows = read_rows(y, times, lengths, warmup)
+    options = check_probability("confidence", confidence), warmup_code(warmup)
     if pool and y.ndim > 1:
         runs = map_series(Rows.summary, [rows], portable=True)
         result = map_series(_of_replications, [runs], *options, leading=y.ndim - 2, portable=True)

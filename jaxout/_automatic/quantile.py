@@ -7,14 +7,15 @@ from jaxtyping import Array, Int
 
 from jaxout._automatic.mean import counting_dropped, warmup_code
 from jaxout._automatic.result import Analysis
-from jaxout._automatic.rows import Rows, check_pooled, read_rows
+from jaxout._automatic.rows import Rows, read_rows, read_runs
 from jaxout._automatic.rule import apply_rule, transient_of
 from jaxout._automatic.run import Run, pool_runs
-from jaxout._core import AnyArray, Data, Status, boundary, check_probability, flag_if, stacked
+from jaxout._core import Data, Status, boundary, check_probability, flag_if
 from jaxout._execution import each_row, map_series, stop_gradient, xp
 from jaxout._numerics import ratio, root, weighted_quantiles
 
 
+@boundary("y", "times", before=read_runs)
 def analyze_quantile(
     y: Data,
     p: float,
@@ -40,24 +41,7 @@ def analyze_quantile(
     >>> bool(result.lower < queue.quantile(0.9) < result.upper)
     True
     """
-    if pool:
-        check_pooled(y, axis)
-    y, times, lengths = stacked(y, times, lengths, axis)
     p, confidence = check_probability("p", p), check_probability("confidence", confidence)
-    return _analyze_quantile(y, times, lengths, p, confidence, pool, warmup, axis)
-
-
-@boundary("y", "times")
-def _analyze_quantile(
-    y: AnyArray,
-    times: AnyArray | None,
-    lengths: Data | None,
-    p: float,
-    confidence: float,
-    pool: bool,
-    warmup: int | None,
-    axis: int | None,
-) -> Analysis:
     rows = read_rows(y, times, lengths, warmup)
     leading = y.ndim - (2 if pool and y.ndim > 1 else 1)
     options = y.dtype.type(p), confidence, warmup_code(warmup)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
@@ -48,27 +49,16 @@ class Analysis(Interval):
 
     def _required(self, half_width: float | Array, relative: float | Array) -> Array:
         xp = namespace(self, half_width, relative)
-        read = jnp.asarray if xp is jnp else as_numpy
-        estimate, std_error, width, n, warmup, required_n, status = map(
-            read,
-            (
-                self.estimate,
-                self.std_error,
-                self.half_width,
-                self.n,
-                self.warmup,
-                self.required_n,
-                self.status,
-            ),
-        )
+        now = jax.tree.map(jnp.asarray if xp is jnp else as_numpy, self)
         with np.errstate(all="ignore"):
-            target = xp.maximum(half_width, relative * xp.abs(estimate))
-            normal = xp.minimum(normal_quantile((1 + self.confidence) / 2) * std_error, width)
-            slow, fast = normal / target, (width - normal) / target
-            growth = ((slow + xp.sqrt(slow**2 + 4 * fast)) / 2) ** 2
-            growth = xp.where(target == 0, xp.inf, growth)
-            length = xp.ceil(warmup + (n - warmup) * growth)
-            return xp.maximum(length, xp.where(status & Status.TOO_SHORT, 1, 0) * required_n)
+            target = xp.maximum(half_width, relative * xp.abs(now.estimate))
+            z = normal_quantile((1 + self.confidence) / 2)
+            normal = xp.minimum(z * now.std_error, now.half_width)
+            # The growth g at which slow / √g + fast / g is 1.
+            slow, fast = normal / target, (now.half_width - normal) / target
+            growth = xp.where(target == 0, xp.inf, ((slow + xp.sqrt(slow**2 + 4 * fast)) / 2) ** 2)
+            length = xp.ceil(now.warmup + (now.n - now.warmup) * growth)
+            return xp.maximum(length, (now.status & Status.TOO_SHORT != 0) * now.required_n)
 
     def _messages(self) -> list[str]:
         messages = super()._messages()
@@ -94,8 +84,6 @@ class Analysis(Interval):
                 f"batch size {int(self.batch_size):,}"
             )
         return "\n".join(lines)
-
-    __repr__ = Interval.__repr__
 
 
 def _roughly(count: float) -> str:

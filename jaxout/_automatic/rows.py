@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxout._automatic.blocks import block_size, summarize, summarize_start, traced_block_size
@@ -11,11 +12,13 @@ from jaxout._core import (
     Data,
     broadcast_to,
     check_count,
+    check_times,
     gaps,
     is_frame,
     is_traced,
     library_of,
     namespace,
+    stacked,
     warn,
 )
 from jaxout._execution import xp
@@ -30,8 +33,7 @@ class Rows(NamedTuple):
 
     def summary(self) -> Run:
         """The blocks of one series."""
-        y, elapsed, n = (None if field is None else xp.asarray(field) for field in self)
-        assert y is not None
+        y, elapsed, n = jax.tree.map(xp.asarray, tuple(self))
         if n is not None:
             size = traced_block_size(n)
             return Run(summarize_start(y, elapsed, n, size), size, n)
@@ -40,7 +42,15 @@ class Rows(NamedTuple):
         return Run(summarize(y, elapsed), xp.asarray(size, np.int32), count)
 
 
-def check_pooled(y: Data, axis: int | None) -> None:
+def read_runs(arguments: dict[str, Data]) -> None:
+    """Stack a list of unequal series, in the arguments of an `analyze*` call as they were given."""
+    if arguments["pool"]:
+        _check_pooled(arguments["y"], arguments["axis"])
+    y, times, lengths = stacked(*(arguments[name] for name in ("y", "times", "lengths", "axis")))
+    arguments.update(y=y, times=times, lengths=lengths)
+
+
+def _check_pooled(y: Data, axis: int | None) -> None:
     """Catch a stack of runs that is empty, or that looks as if time came first."""
     shape = () if is_frame(y) else tuple(getattr(y, "shape", ()))
     if len(shape) < 2:
@@ -71,12 +81,7 @@ def _checked_lengths(lengths: Data, shape: tuple[int, ...]) -> AnyArray:
 
 def _elapsed(times: AnyArray, y: AnyArray, n: AnyArray | None) -> AnyArray:
     width = y.shape[-1]
-    if times.shape[-1] not in (width, width + 1) or times.shape[:-1] not in ((), y.shape[:-1]):
-        raise ValueError(
-            f"times must hold {width + 1} values for each series, or one such row for all, so "
-            f"that y[i] holds from times[i] to times[i + 1]; got shape {times.shape} for y of "
-            f"shape {y.shape}. With {width} values, the last of y has no duration."
-        )
+    check_times(times.shape, y.shape)
     elapsed = gaps(times[..., 1:], times[..., :-1], y.dtype)
     if times.shape[-1] == width:
         library = library_of(times, n)

@@ -82,7 +82,7 @@ def _replaced(
     )
     return dataclasses.replace(
         result,
-        **{field.name: getattr(interval, field.name) for field in dataclasses.fields(interval)},
+        **vars(interval),
         batch_size=jnp.full_like(result.batch_size, batch_size),
         variance_parameter=std_error**2 * total,
         ess=result.ess * (result.std_error / std_error) ** 2,

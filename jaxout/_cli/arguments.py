@@ -107,7 +107,7 @@ def _add_output(parser: argparse.ArgumentParser, *, strict: bool = True) -> None
     add("--report", metavar="FILE.html", help="also write a self-contained page with plots")
     if strict:
         add("--strict", action="store_true", help="exit with status 1 if a result is flagged")
-    add("--no-cache", action="store_true", help="neither read nor keep compiled code on disk")
+    add("--no-cache", action="store_true", help="has no effect: nothing is kept on disk")
 
 
 def _add_analyze(parser: argparse.ArgumentParser) -> None:

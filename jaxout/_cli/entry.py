@@ -49,9 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status.
 
     Without `arguments` they come from `sys.argv`, and the process is taken to be the command's
-    own: it keeps a compilation cache and changes global settings.
+    own, whose global settings it may change.
     """
     options = build_parser().parse_args(arguments)
     if arguments is None:
-        prepare_process(cache=not options.no_cache)
+        prepare_process()
     return _run(options)

@@ -21,6 +21,7 @@ from jaxout._core.checks import check_number as check_number
 from jaxout._core.checks import check_positive as check_positive
 from jaxout._core.checks import check_probability as check_probability
 from jaxout._core.checks import check_target as check_target
+from jaxout._core.checks import check_times as check_times
 from jaxout._core.checks import is_traced as is_traced
 from jaxout._core.checks import require_target as require_target
 from jaxout._core.checks import traceable as traceable
@@ -40,7 +41,6 @@ from jaxout._core.results import Result as Result
 from jaxout._core.results import as_numpy as as_numpy
 from jaxout._core.results import flag_if as flag_if
 from jaxout._core.results import flags_of_difference as flags_of_difference
-from jaxout._core.results import value_of as value_of
 from jaxout._core.rounding import aligned as aligned
 from jaxout._core.rounding import percent as percent
 from jaxout._core.rounding import rounded as rounded

@@ -150,7 +150,7 @@ def time_last(name: str, array: AnyArray, axis: int) -> AnyArray:
 
 def narrowed(name: str, array: AnyArray) -> AnyArray:
     """Data for code that someone else is tracing, where float64 cannot be switched on."""
-    if array.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+    if array.dtype != np.float64 or default_float() == np.float64:
         return array
     wide = np.asarray(array)
     with np.errstate(all="ignore"):
@@ -170,7 +170,7 @@ def _is_jax_rows(value: Data) -> bool:
     return isinstance(first, jax.Array) and first.ndim > 0
 
 
-def converter(example: Data) -> Callable[[AnyArray], Data]:
+def converter(example: Data) -> Callable[[Data], Data]:
     """The function that makes an output the same kind of array as `example`."""
     if isinstance(example, jax.Array) or _is_jax_rows(example):
         return jnp.asarray

@@ -9,7 +9,6 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 
 def is_traced(*trees: object) -> bool:
@@ -81,7 +80,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def check_key(key: PRNGKeyArray) -> jax.Array:
+def check_key(key: Any) -> jax.Array:
     """One typed random key. A raw `jax.random.PRNGKey` is wrapped."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and not jnp.issubdtype(dtype, jax.dtypes.prng_key):
@@ -123,3 +122,13 @@ def axis_hint(shape: tuple[int, ...]) -> str:
             "if each column is a series, pass axis=0."
         )
     return ""
+
+
+def check_times(times: tuple[int, ...], y: tuple[int, ...]) -> None:
+    """Raise unless times of the one shape can go with values of the other."""
+    if times[-1] - y[-1] not in (0, 1) or times[:-1] not in ((), y[:-1]):
+        raise ValueError(
+            f"times must hold {y[-1]} or {y[-1] + 1} values for each series, or one such row for "
+            f"all, so that y[i] holds from times[i] to times[i + 1]; got shape {times} for y of "
+            f"shape {y}."
+        )

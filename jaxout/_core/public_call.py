@@ -7,7 +7,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from jaxout._core.arrays import (
     time_last,
 )
 from jaxout._core.checks import axis_hint, is_traced
-from jaxout._core.results import Result
+from jaxout._core.results import Flagged, Result
 from jaxout._core.status import DataWarning, Status
 
 P = ParamSpec("P")
@@ -103,7 +103,7 @@ def _read_data(arguments: dict[str, Any], names: list[str], traced: bool) -> Non
 
 
 def boundary(
-    *data: str, then: Callable[[Any], Any] | None = None
+    *data: str, before: Callable[[dict[str, Any]], None] | None = None
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Give a function the library's conventions for arrays, precision and warnings.
 
@@ -113,9 +113,8 @@ def boundary(
     Array outputs become the kind of the first, and flagged results warn once. Inside a JAX
     transformation or another such function, outputs are left alone and nothing warns.
 
-    One named `times` keeps its own type, since a clock's gaps need all its digits.
-
-    `then` picks what to return from the output, after any warning.
+    One named `times` keeps its own type, since a clock's gaps need all its digits. `before` sees
+    the arguments as they were given, and may replace some.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -125,9 +124,9 @@ def boundary(
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            names = (
-                [data[0], *(n for n in data[1:] if bound.arguments[n] is not None)] if data else []
-            )
+            if before:
+                before(bound.arguments)
+            names = [*data[:1], *(name for name in data[1:] if bound.arguments[name] is not None)]
             example = bound.arguments[names[0]] if names else _jax_float_in(args, kwargs)
             traced = in_transformation()
             _read_data(bound.arguments, names, traced)
@@ -136,10 +135,10 @@ def boundary(
             token = _inside_boundary.set(True)
             try:
                 with precision_for(*([array.dtype for array in arrays] or [np.float64])):
-                    output = function(*bound.args, **bound.kwargs)
+                    output: Any = function(*bound.args, **bound.kwargs)
                     if outermost:
                         output = _handed_over(output, example, arrays[0].shape if arrays else ())
-                    return then(output) if then else output
+                    return cast(R, output.value if isinstance(output, Flagged) else output)
             finally:
                 _inside_boundary.reset(token)
 

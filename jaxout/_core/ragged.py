@@ -38,7 +38,7 @@ def is_ragged(y: Data) -> bool:
 
 def stacked(
     y: Data, times: Data | None, lengths: Data | None, axis: int | None
-) -> tuple[Data, Data | None, Data | None]:
+) -> tuple[Data, Data, Data]:
     """A list of unequal series as a stack, with its times and lengths; anything else as it is.
 
     The times are one longer than the stack, and each row's last is repeated to its end.

@@ -1,6 +1,5 @@
 """What every result shares, and the interval."""
 
-import dataclasses
 import html
 from typing import Any, Self
 
@@ -63,8 +62,7 @@ class Result(eqx.Module):
 
     def _report(self) -> str:
         """A single series' answer in plain words, without the messages."""
-        names = [field.name for field in dataclasses.fields(self) if field.name != "status"]
-        return ", ".join(f"{name} {getattr(self, name)}" for name in names)
+        return repr(self)
 
     def _series(self, index: tuple[int, ...]) -> Self:
         """One series of a stack, with NumPy values."""
@@ -107,15 +105,10 @@ def _which(places: np.ndarray, total: int) -> str:
 
 
 class Flagged(Result):
-    """Values that are returned bare, once their flags have warned."""
+    """Values that `boundary` returns bare, once their flags have warned."""
 
     value: Any
     status: Int[Array, "*series"]
-
-
-def value_of(flagged: Flagged) -> Any:
-    """The `then` of a public function that returns plain numbers."""
-    return flagged.value
 
 
 class Interval(Result):
@@ -146,5 +139,3 @@ class Interval(Result):
             rounded(float(value), error) for value in (self.estimate, self.lower, self.upper)
         )
         return f"{estimate}, {percent(self.confidence)} interval [{lower}, {upper}]"
-
-    __repr__ = Result.__repr__

@@ -11,6 +11,7 @@ from jaxout._estimators.estimator import (
     Estimator,
     assessed,
     check_estimator,
+    too_few,
 )
 from jaxout._estimators.initial_sequence import InitialSequence
 from jaxout._estimators.log_periodogram import HeidelbergerWelch

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxout._core import Data, Flagged, Status, axis_hint, boundary, check_count, flag_if, value_of
+from jaxout._core import Data, Flagged, Status, axis_hint, boundary, check_count, flag_if
 from jaxout._execution import map_series
 from jaxout._numerics import fast_length, standardize
 
@@ -42,7 +42,7 @@ def _for_each(y: Array, max_lag: int | None, normalised: bool) -> Flagged:
     return map_series(_one, [y], max_lag, normalised)
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def autocovariance(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Data:
     """R̂_k = Σ_t (Y_t − Ȳ)(Y_{t+k} − Ȳ) / n for k from 0 to `max_lag`, by default n − 1.
 
@@ -55,7 +55,7 @@ def autocovariance(y: Data, *, max_lag: int | None = None, axis: int | None = No
     return _for_each(y, max_lag, False)
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def autocorrelation(y: Data, *, max_lag: int | None = None, axis: int | None = None) -> Data:
     """R̂_k / R̂_0, with R̂ as in `autocovariance`. A constant series has none, and gives NaN."""
     return _for_each(y, max_lag, True)

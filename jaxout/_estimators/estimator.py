@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
 
-from jaxout._core import AnyArray, Data, Flagged, Status, axis_hint, boundary, flag_if, value_of
+from jaxout._core import AnyArray, Data, Flagged, Status, axis_hint, boundary, flag_if
 from jaxout._estimators.quadratic.matrices import Terms
 from jaxout._estimators.quadratic.sliding_moments import Streamable
 from jaxout._execution import map_series
@@ -129,7 +129,7 @@ class Estimator(eqx.Module):
             series.mean, series.scale, series.status, self.estimate_standardized(series.values)
         )
 
-    @boundary("y", then=value_of)
+    @boundary("y")
     def __call__(self, y: Data, *, axis: int | None = None) -> Data:
         """One estimate for each series. Trouble in the data warns; the intervals carry flags."""
         self._check(y.shape)

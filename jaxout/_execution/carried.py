@@ -1,6 +1,6 @@
 """State that is carried from call to call, inside a user's transformation or outside any."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -21,17 +21,17 @@ R = TypeVar("R")
 
 
 def fed(
-    add: Callable[..., R], state: R, dtype: np.dtype, data: Sequence[AnyArray | None], many: bool
+    add: Callable[..., R], state: R, dtype: np.dtype, x: AnyArray, others: tuple, many: bool
 ) -> R:
-    """`add(state, *data, dtype, n)`, in the float type that the state and `data[0]` call for.
+    """`add(state, x, *others, dtype, n)`, in the float type that the state and `x` call for.
 
     If there are `many` observations, along the last axis, `n` is their number. Outside JAX's
     transformations, data on the host keep their precision, and the state stays beside them.
     """
-    x, *others = data
     n = np.int32(x.shape[-1] if many else 1)
     if in_transformation():
         return add(state, narrowed("x", x), *others, jax.dtypes.canonicalize_dtype(dtype), n)
+    data = x, *others
     if many and on_host_cpu(x):
         data = jax.tree.map(lambda array: widened(np.asarray(array)) if array.ndim else array, data)
     dtype = np.promote_types(dtype, x.dtype)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxout._core import ARRAY_TYPES
+from jaxout._core import ARRAY_TYPES, in_transformation, is_traced
 
 R = TypeVar("R")
 # XLA prefers 256-bit vectors; where the CPU has wider ones, they speed up a tight loop.
@@ -73,3 +73,15 @@ def compiled(function: Callable[..., R], **jit_options: Any) -> Callable[..., R]
         return jitted(static, arrays)
 
     return wrapper
+
+
+def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """NumPy needs no compilation; traced values get one program, and not one for each step."""
+    as_one_program = compiled(function)
+    return lambda *arguments: (as_one_program if is_traced(arguments) else function)(*arguments)
+
+
+def check_on_host(name: str, cure: str = "Call it outside them.") -> None:
+    """Raise inside a JAX transformation, for what Python has to drive."""
+    if in_transformation():
+        raise TypeError(f"{name} cannot run inside jit, vmap or grad. {cure}")

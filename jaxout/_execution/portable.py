@@ -7,6 +7,7 @@ functions here fill in what the two libraries spell differently.
 
 import contextvars
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
@@ -76,6 +77,9 @@ stop_gradient = either(numpy=lambda x: x, compiled=lax.stop_gradient)
 bitcast = either(numpy=lambda x, dtype: x.view(dtype), compiled=lax.bitcast_convert_type)
 # The highest precision, or an NVIDIA GPU would multiply in TF32.
 matmul = either(numpy=np.matmul, compiled=functools.partial(jnp.matmul, precision="highest"))
+# NumPy adds one by one, which in float32 would lose digits along a series.
+cumsum = either(numpy=lambda x: np.cumsum(x, dtype=float).astype(x.dtype), compiled=jnp.cumsum)
+erfc = either(numpy=lambda x: x.dtype.type(math.erfc(x)), compiled=lax.erfc)
 # `jax.vmap` over the first axis of every argument.
 each_row = either(numpy=_loop_over_rows, compiled=jax.vmap)
 # The sum, and the maximum with zero, of the values in each of `count` groups along the last axis.

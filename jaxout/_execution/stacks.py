@@ -3,18 +3,16 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxout._core import AnyArray, in_transformation, is_traced, nonempty, widened
+from jaxout._core import AnyArray, in_transformation, library_of, nonempty, widened
 from jaxout._execution.compile import compiled
 from jaxout._execution.frames import map_windows
-from jaxout._execution.portable import each_row, either, in_numpy
+from jaxout._execution.portable import each_row, in_numpy
 from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
 from jaxout._execution.tiles import TILE, map_rows
 
@@ -43,7 +41,7 @@ def map_series(
     """
     arrays, structure = jax.tree.flatten(stacks)
     first, call = arrays[0], (function, structure, shared)
-    leading = first.ndim - 1 if leading is None else leading
+    leading = int(first.ndim - 1 if leading is None else leading)
     if in_transformation():
         return _whole(call, arrays, leading)
     if portable and _suits_numpy(first):
@@ -108,60 +106,41 @@ def _in_slices(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
     return in_threads(run, shape, row_size)
 
 
-def padded(y: AnyArray) -> AnyArray:
-    """One series on the host at a `shared_width`, so that its length compiles nothing new."""
-    if y.ndim > 1 or not isinstance(y, np.ndarray) or in_transformation():
-        return y
-    return widened(y)
-
-
-def trimmed(curve: AnyArray, n: int) -> AnyArray:
-    """The first `n` values of a padded answer; on the host, where that compiles nothing."""
-    if curve.shape[-1] == n:
-        return curve
-    return np.asarray(curve)[:n] if curve.ndim == 1 and not is_traced(curve) else curve[..., :n]
-
-
 def map_counted(
     function: Callable[..., R], y: AnyArray, *shared: object, portable: bool = False
 ) -> R:
-    """Apply `function(series, n, *shared)` to each series, whose first `n` values count."""
-    stack = nonempty(y if portable else padded(y))
-    return map_series(function, [stack], np.int32(y.shape[-1]), *shared, portable=portable)
+    """Apply `function(series, n, *shared)` to each series, whose first `n` values count.
 
-
-def _blocks_between(
-    function: Callable[..., R], series: PyTree, size: int, blocks: slice, xp: ModuleType
-) -> R:
-    n = len(jax.tree.leaves(series)[0])
-    lengths = np.clip(n - size * np.arange(blocks.start, blocks.stop), 0, size).astype(np.int32)
-
-    def as_rows(values: AnyArray) -> AnyArray:
-        part = values[blocks.start * size : blocks.stop * size]
-        missing = len(lengths) * size - len(part)
-        return (xp.pad(part, (0, missing)) if missing else part).reshape(-1, size)
-
-    return function(*jax.tree.map(as_rows, series), xp.asarray(lengths))
-
-
-def map_blocks(function: Callable[..., R], series: PyTree, size: int) -> R:
-    """`function(*rows, lengths)` for a tuple of equally long series, cut into rows of `size`.
-
-    The last row is padded. A long series on the host goes a few rows at a time, on all cores, so
-    that it is never copied whole.
+    One series on the host is padded, so that its length compiles nothing new.
     """
-    count = max(1, -(-len(series[0]) // size))
-
-    def at_once(xp: ModuleType) -> R:
-        return _blocks_between(function, series, size, slice(0, count), xp)
-
-    def in_slices() -> R:
-        if count * size <= _MOST_NUMPY_VALUES:
-            return at_once(np)
-        of_rows = _compiled_once(function)
-        return in_threads(lambda at: _blocks_between(of_rows, series, size, at, np), [count], size)
-
-    return either(numpy=in_slices, compiled=lambda: at_once(jnp))()
+    n = np.int32(y.shape[-1])
+    if y.ndim == 1 and isinstance(y, np.ndarray) and not (portable or in_transformation()):
+        y = widened(y)
+    return map_series(function, [nonempty(y)], n, *shared, portable=portable)
 
 
-_compiled_once = functools.cache(compiled)
+def map_blocks(function: Callable[..., R], series: tuple, size: int) -> R:
+    """`function(*rows, lengths)` for equally long series, cut into rows of `size`.
+
+    The last row is padded. A long series on the host goes a few rows at a time, compiled and on
+    all cores, so that it is never copied whole.
+    """
+    n = len(series[0])
+    count = max(1, -(-n // size))
+
+    def between(function: Callable[..., R], blocks: slice) -> R:
+        lengths = np.clip(n - size * np.arange(blocks.start, blocks.stop), 0, size).astype(np.int32)
+
+        def as_rows(values: AnyArray) -> AnyArray:
+            part = values[blocks.start * size : blocks.stop * size]
+            missing = len(lengths) * size - len(part)
+            return (library_of(part).pad(part, (0, missing)) if missing else part).reshape(-1, size)
+
+        return function(*jax.tree.map(as_rows, series), lengths)
+
+    if isinstance(series[0], np.ndarray) and n > _MOST_NUMPY_VALUES:
+        return in_threads(functools.partial(between, _compiled_once(function)), [count], size)
+    return between(function, slice(0, count))
+
+
+_compiled_once: Callable[..., Any] = functools.cache(compiled)

@@ -4,10 +4,12 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+
+from jaxout._core import AnyArray, default_float
 
 R = TypeVar("R")
 
@@ -22,16 +24,16 @@ def cores() -> int:
 
 def with_callers_precision(function: Callable[..., R]) -> Callable[..., R]:
     """JAX's float64 switch is local to a thread, so a worker has to be told."""
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 = default_float() == np.float64
 
-    def wrapper(*args: Any) -> R:
+    def wrapper(*args: object) -> R:
         with jax.enable_x64(bool(x64)):
             return function(*args)
 
     return wrapper
 
 
-def on_host_cpu(array: Any) -> bool:
+def on_host_cpu(array: AnyArray) -> bool:
     """Whether the array can be read in place by NumPy, and is computed on by the CPU."""
     if isinstance(array, np.ndarray):
         return jax.default_backend() == "cpu"

@@ -98,7 +98,12 @@ def _for_device(function: Callable[..., Any], mapped: tuple[bool, ...], *values:
 
 
 def _transformable(function: Callable[..., Any], mapped: tuple[bool, ...]) -> Callable[..., Any]:
-    """The map, with a vmap rule that adds rows to it and ordinary derivatives."""
+    """The map over the rows of the `mapped` arguments, with its own rules for vmap and jvp.
+
+    JAX's vmap of a loop over tiles would make each tile as many times larger as there are `outer`
+    lanes. So the rule for vmap joins those lanes to the `inner` rows, and maps over all of them.
+    A function with such a rule has no reverse derivative, so the rule for jvp does without it.
+    """
     batchable = jax.custom_batching.custom_vmap(functools.partial(_for_device, function, mapped))
 
     @batchable.def_vmap
@@ -138,8 +143,8 @@ def _transformable(function: Callable[..., Any], mapped: tuple[bool, ...]) -> Ca
 
         moved, directions = [primals[i] for i in moving], [tangents[i] for i in moving]
         outputs, slopes = jax.jvp(of_moving, moved, directions)
-        # `fold` batches every output, and JAX needs this rule to agree: so each must seem to depend
-        # on every input. XLA drops the choice between equals.
+        # Under vmap, `fold` gives every output a lane axis, and JAX requires the same of this rule.
+        # So each output is made to depend on every input, by a choice that XLA later removes.
         seen = jnp.stack([jnp.any(v.ravel()[:1] == v.ravel()[:1]) for v in primals]).any()
         return [jnp.where(seen, output, output) for output in outputs], slopes
 

@@ -33,8 +33,6 @@ class LongRunCovariance(Result):
         matrix = np.array2string(np.asarray(self.matrix), precision=4)
         return f"Long-run covariance, with an effective sample size of {self.ess:,.0f}:\n{matrix}"
 
-    __repr__ = Result.__repr__
-
 
 def check_outputs(y: Array) -> None:
     """Raise unless the last two axes can be outputs and time."""

@@ -11,6 +11,7 @@ from jaxout._core import (
     Interval,
     Status,
     boundary,
+    broadcast_to,
     check_number,
     check_probability,
     flag_if,
@@ -36,7 +37,7 @@ def like(name: str, other: Data, y: Data) -> Data:
             f"{name} must have one value for each observation, of shape {y.shape} with time "
             f"last; got {other.shape}."
         )
-    return (np if isinstance(other, np.ndarray) else jnp).broadcast_to(other, y.shape)
+    return broadcast_to(other, y.shape)
 
 
 def with_dof(assessment: Assessment, dof: ArrayLike | None) -> Assessment:

@@ -9,16 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxout._core import Data, Interval, Status, as_pytree, boundary, flag_if, traceable
-from jaxout._estimators import Estimator, assessed
+from jaxout._estimators import Estimator, assessed, too_few
 from jaxout._execution import map_series
 from jaxout._intervals.covariance import check_outputs
 from jaxout._intervals.from_estimator import checked, for_mean, like
-from jaxout._numerics import Standardized, power_of_two, standardize, t_interval
-
-
-def _too_few(dtype: np.dtype, confidence: float) -> Interval:
-    nan = jnp.full((), jnp.nan, dtype)
-    return t_interval(nan, nan, nan, confidence, flag_if(True, Status.TOO_FEW))
+from jaxout._numerics import Standardized, power_of_two, standardize
 
 
 def _linearised(
@@ -44,7 +39,7 @@ def _linearised(
 
 def _of_function(y: Array, function: Callable, estimator: Estimator, confidence: float) -> Interval:
     if y.shape[-1] < max(estimator.least_length(), 1):
-        return _too_few(y.dtype, confidence)
+        return for_mean(too_few(y.ravel()[:0]), 0, confidence)
     outputs = jax.vmap(standardize)(y)
     with traceable("function"):
         shape = jax.eval_shape(lambda means: function(means), outputs.mean)
@@ -84,7 +79,7 @@ def function_interval(
 def _of_ratio(top: Array, bottom: Array, estimator: Estimator, confidence: float) -> Interval:
     y = jnp.stack([top, bottom])
     if len(top) < max(estimator.least_length(), 1):
-        return _too_few(y.dtype, confidence)
+        return for_mean(too_few(y.ravel()[:0]), 0, confidence)
     outputs = jax.vmap(standardize)(y)
     ratio, scales = outputs.mean[0] / outputs.mean[1], outputs.scale / outputs.mean[1]
     slopes = jnp.stack([scales[0], -ratio * scales[1]])
@@ -113,7 +108,7 @@ def ratio_interval(
 
 def _of_variance(y: Array, estimator: Estimator, confidence: float) -> Interval:
     if len(y) < max(estimator.least_length(), 1):
-        return _too_few(y.dtype, confidence)
+        return for_mean(too_few(y.ravel()[:0]), 0, confidence)
     series = standardize(y)
     # At centred data, the gradient of E Y² − (E Y)² has no part along E Y.
     squares = standardize(series.values**2)

@@ -19,8 +19,6 @@ class RegenerativeInterval(Interval):
     def _report(self) -> str:
         return f"{super()._report()}, from {int(self.cycles):,} cycles"
 
-    __repr__ = Interval.__repr__
-
 
 def _one(y: Array, starts: Array, jackknife: bool, confidence: float) -> RegenerativeInterval:
     assessment, cycles = assess_cycles(y, starts, jackknife)

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float, Int
 
-from jaxout._execution import xp
+from jaxout._execution import cumsum, xp
 
 
 def batch_means(y: Float[Array, "*series n"], size: int) -> Float[Array, "*series batches"]:
@@ -18,5 +18,5 @@ def sums_between(
 
     The running sum starts from the end, so that a wild start costs the later batches no digits.
     """
-    tails = xp.append(xp.cumsum(values[::-1])[::-1], xp.zeros(1, values.dtype))
+    tails = xp.append(cumsum(values[::-1])[::-1], xp.zeros(1, values.dtype))
     return -xp.diff(tails[xp.minimum(edges, len(values))])

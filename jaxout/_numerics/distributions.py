@@ -7,6 +7,7 @@ quantile is smooth in `dof ** -0.5`, so one Chebyshev series for each probabilit
 import functools
 import statistics
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -18,7 +19,7 @@ LEAST_DOF = 0.25
 _DEGREE = 47
 
 # The logarithm of a quantile, from a probability and degrees of freedom.
-_Law = Callable[[float, np.ndarray], np.ndarray]
+_Law = Callable[[float, np.ndarray], Any]
 
 
 def normal_quantile(probability: float) -> float:

@@ -125,7 +125,7 @@ def summarize_rows(
     lengths: Int[Array, " rows"],
 ) -> Blocks:
     """One block from the start of each row."""
-    live = np.arange(y.shape[1], dtype=np.int32) < lengths[:, None]
+    live = np.arange(y.shape[1], dtype=np.int32) < xp.asarray(lengths)[:, None]
     if weights is not None:
         return combine(observations(y, xp.where(live, weights, 0)))
     # With equal weights, three reductions are enough.

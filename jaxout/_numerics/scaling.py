@@ -1,7 +1,7 @@
 """Centring and scaling, so that neither an offset nor a unit costs any digits."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -15,9 +15,9 @@ _SLICES = 16
 class Units(NamedTuple):
     """The map from a series to its standardized values, for code that applies it as it reads."""
 
-    origin: Float[ArrayLike, ""] = 0.0
-    gain: Float[ArrayLike, ""] = 1.0
-    offset: Float[ArrayLike, ""] = 0.0
+    origin: Any = 0.0
+    gain: Any = 1.0
+    offset: Any = 0.0
 
     def __call__(self, y: Array) -> Array:
         return (y - self.origin) * self.gain - self.offset
@@ -78,7 +78,7 @@ def standardize(y: Float[Array, " width"], n: Int[ArrayLike, ""] | None = None) 
     """Centre and scale one series, or its first `n` values; flag it if constant or not finite."""
     count = xp.asarray(len(y) if n is None else n, y.dtype)
     # The last value is the origin because the first ones may be wild.
-    origin = stop_gradient(y[-1] if n is None else xp.where(n > 0, y[n - 1], 0))
+    origin = stop_gradient(y[-1] if n is None else xp.where(count > 0, y[n - 1], 0))
     y = y if n is None else xp.where(first(n, len(y)), y, origin)
     reach = fast_sum(y, lambda part: xp.abs(part - origin))
     scale = xp.where(reach == 0, 1, power_of_two(reach / count))

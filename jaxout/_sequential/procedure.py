@@ -37,8 +37,6 @@ class StoppedInterval(Interval):
     def _report(self) -> str:
         return f"{super()._report()} from {int(self.n):,} {self._unit}"
 
-    __repr__ = Interval.__repr__
-
 
 class Procedure(eqx.Module):
     """A rule for when one scalar output has run long enough. Subclass it to add your own.

@@ -7,15 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxout._automatic import Analysis
-from jaxout._core import (
-    Data,
-    check_count,
-    check_key,
-    check_probability,
-    in_transformation,
-    is_traced,
-    warn_if_flagged,
-)
+from jaxout._core import Data, check_count, check_key, check_probability, is_traced, warn_if_flagged
+from jaxout._execution import check_on_host
 from jaxout._sequential.compiled_loop import run_process
 from jaxout._sequential.host_loop import Reader, run_on_host
 from jaxout._sequential.monitor import Monitor
@@ -112,5 +105,4 @@ def _check_python_source(source: object, key: object) -> None:
         )
     if key is not None:
         raise TypeError("key= is for a process or jo.Model. Seed a Python source yourself.")
-    if in_transformation():
-        raise TypeError("A Python source cannot run inside jit, vmap or grad. Use a jo.Model.")
+    check_on_host("A Python source", "Use a jo.Model.")

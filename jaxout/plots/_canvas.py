@@ -1,6 +1,6 @@
 """What the plots share: axes, colours, legends and the thinning of long lines."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -9,13 +9,15 @@ from jaxout._core import Data, Interval, as_floats, as_numpy, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = object  # matplotlib is imported only to draw
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
 _MOST_POINTS = 2000
 
 
-def axes_for(ax: "Axes | None") -> "Axes":
+def axes_for(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     try:
@@ -30,7 +32,7 @@ def as_text(name: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(name)).replace("$", r"\$")
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     """Label the axes, and put the legend above them, where it hides nothing."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
@@ -77,7 +79,7 @@ def thinned(values: np.ndarray) -> np.ndarray:
     return np.union1d(extremes + starts[:, None], [0, n - 1])
 
 
-def draw_interval(ax: "Axes", result: Any, start: float, end: float) -> None:
+def draw_interval(ax: Axes, result: Interval, start: float, end: float) -> None:
     """A result's estimate as a line and its interval as a band."""
     if not isinstance(result, Interval) or np.ndim(result.status):
         raise TypeError("result must be the interval for one series, or for its pooled runs.")

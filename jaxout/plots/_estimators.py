@@ -2,17 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxout as jo
 from jaxout._core import Data, as_numpy, check_count, percent, rounded
-from jaxout.plots._canvas import BLUE, RED, axes_for, finish, one_series
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxout.plots._canvas import BLUE, RED, Axes, axes_for, finish, one_series
 
 _LEAST_BATCHES = 8
 _MOST_DRAWN = 200
@@ -25,8 +22,8 @@ def variance_parameter(
     batch_sizes: Sequence[int] | None = None,
     confidence: float = 0.95,
     truth: float | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """The estimate of σ² against the batch size, with its interval.
 
     Batches are long enough where the curve has levelled off.
@@ -77,7 +74,7 @@ def variance_parameter(
     return finish(ax, "batch size", "variance parameter σ²")
 
 
-def kernel(kernel: Any, *, batch_size: int | None = None, ax: "Axes | None" = None) -> "Axes":
+def kernel(kernel: Any, *, batch_size: int | None = None, ax: Axes | None = None) -> Axes:
     """A kernel's coefficients q_ij as a map of colours.
 
     Args:
@@ -101,7 +98,7 @@ def kernel(kernel: Any, *, batch_size: int | None = None, ax: "Axes | None" = No
     return ax
 
 
-def contraction(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+def contraction(result: "jo.Contraction", *, ax: Axes | None = None) -> Axes:
     """The result of `jo.gmcc`: how far apart coupled paths are at each lag, and the bound C rᵏ.
 
     The condition holds where the points follow a falling straight line on this logarithmic scale.

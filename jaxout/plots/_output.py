@@ -1,16 +1,15 @@
 """Pictures of a simulation's output."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 import jaxout as jo
-from jaxout._core import Data, check_count
+from jaxout._core import Data, Interval, check_count
 from jaxout._numerics import normal_quantile
 from jaxout.plots._canvas import (
     BLUE,
     GREY,
     RED,
+    Axes,
     as_text,
     axes_for,
     draw_interval,
@@ -20,20 +19,17 @@ from jaxout.plots._canvas import (
     thinned,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_RUNS = 8
 
 
 def series(
     y: Data,
-    result: Any = None,
+    result: Interval | None = None,
     *,
     times: Data | None = None,
     name: str = "output",
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """The series, with its warm-up shaded and its estimate and interval drawn across the rest.
 
     A long series is thinned to its outline, and no extreme is lost.
@@ -84,8 +80,8 @@ def series(
 
 
 def replications(
-    z: Data, result: Any = None, *, name: str = "output", ax: "Axes | None" = None
-) -> "Axes":
+    z: Data, result: Interval | None = None, *, name: str = "output", ax: Axes | None = None
+) -> Axes:
     """Each replication's value as a dot, with the interval `result`; by default, the mean's."""
     z = one_series("z", z)
     result = jo.replications.mean_interval(z) if result is None else result
@@ -107,8 +103,8 @@ def replications(
 
 
 def welch(
-    y: Data, *, window: int | None = None, name: str = "output", ax: "Axes | None" = None
-) -> "Axes":
+    y: Data, *, window: int | None = None, name: str = "output", ax: Axes | None = None
+) -> Axes:
     """Welch's plot: the average over runs at each step, and its moving average.
 
     The warm-up ends where the smooth curve levels off.
@@ -134,7 +130,7 @@ def welch(
     return finish(ax, "observation", as_text(name))
 
 
-def autocorrelation(y: Data, *, max_lag: int | None = None, ax: "Axes | None" = None) -> "Axes":
+def autocorrelation(y: Data, *, max_lag: int | None = None, ax: Axes | None = None) -> Axes:
     """The sample autocorrelation, and the band that holds 95% of it for independent data.
 
     Without `max_lag`, it runs to twice the lag at which it first enters the band.

@@ -1,16 +1,13 @@
 """Pictures of a study."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import jaxout as jo
 from jaxout._core import percent
-from jaxout.plots._canvas import BLUE, GREY, RED, as_text, axes_for, finish
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from jaxout.plots._canvas import BLUE, GREY, RED, Axes, as_text, axes_for, finish
 
 
 def _check_study(study: Any) -> None:
@@ -18,7 +15,7 @@ def _check_study(study: Any) -> None:
         raise TypeError(f"study must be what jo.study returns, got {type(study).__name__}.")
 
 
-def coverage(study: Any, *, ax: "Axes | None" = None) -> "Axes":
+def coverage(study: Any, *, ax: Axes | None = None) -> Axes:
     """Each entry's coverage of the mean and of σ², ± 2 standard errors, against the nominal."""
     _check_study(study)
     ax = axes_for(ax)
@@ -45,7 +42,7 @@ def _scaled_chi2_density(x: np.ndarray, mean: float, dof: float) -> np.ndarray:
     return np.exp(shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * np.log(x) - rate * x)
 
 
-def density(study: Any, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def density(study: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The density of an entry's estimates V of σ², against the fitted law E[V] χ²_ν/ν.
 
     ν = 2 E[V]²/Var V, rounded to a whole number from 10 up. This is figure 1 of Alexopoulos,

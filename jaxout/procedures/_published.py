@@ -83,8 +83,6 @@ class SequentialAnalysis(Analysis):
         wish = f"\nThe procedure wants {more:,.0f} more observations" if more > 0 else ""
         return super()._report() + wish
 
-    __repr__ = Analysis.__repr__
-
 
 class Published(Procedure, Generic[Record]):
     """A procedure of the literature. Its state is a record of the run and a `Batching`."""

@@ -1,6 +1,7 @@
 """SPSTS: a sequential procedure on standardized time series."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,8 +35,6 @@ class AnalysisWithVariance(SequentialAnalysis):
         ends = ", ".join(rounded(end, lower) for end in (lower, upper))
         interval = f"\nInterval for the variance parameter [{ends}]" if lower > 0 else ""
         return super()._report() + interval
-
-    __repr__ = SequentialAnalysis.__repr__
 
 
 class SPSTS(MeanProcedure):
@@ -78,7 +77,10 @@ class SPSTS(MeanProcedure):
         lost = (result.std_error > 0) & ((variance == 0) | jnp.isinf(variance))
         variance = jnp.where(lost, jnp.nan, variance)
         ends = chi2_interval(variance, result.dof, confidence, result.status)
-        more = {"variance_parameter_lower": ends.lower, "variance_parameter_upper": ends.upper}
+        more: dict[str, Any] = {
+            "variance_parameter_lower": ends.lower,
+            "variance_parameter_upper": ends.upper,
+        }
         return state, AnalysisWithVariance(**vars(result) | more), wanted
 
 

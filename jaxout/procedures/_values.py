@@ -8,8 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from jaxout._numerics import first
-from jaxout._numerics.order import float_order, from_float_order
+from jaxout._numerics import first, float_order, from_float_order
 from jaxout._sequential import CHUNK
 from jaxout.procedures._record import Number, Seen, with_room
 

@@ -73,7 +73,7 @@ def _welch(
 
 
 def compare_several(
-    systems: Mapping[Hashable, Data] | Data,
+    systems: Data,
     *,
     control: Hashable | None = None,
     paired: bool = False,

@@ -14,7 +14,6 @@ from jaxout._core import (
     check_positive,
     check_probability,
     require_target,
-    value_of,
 )
 from jaxout._execution import map_counted, xp
 from jaxout._numerics import normal_quantile, sample_of, t_quantile
@@ -23,7 +22,7 @@ from jaxout._numerics import normal_quantile, sample_of, t_quantile
 _CANDIDATES = 64
 
 
-@boundary("z", then=value_of)
+@boundary("z")
 def required(
     z: Data,
     *,
@@ -74,7 +73,7 @@ class LongerRun(NamedTuple):
     warmup: Float[Array, "*series"]
 
 
-@boundary("z", then=value_of)
+@boundary("z")
 def longer_run(
     z: Data,
     *,

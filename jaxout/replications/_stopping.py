@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,10 @@ from jaxout._core import (
     check_key,
     check_probability,
     flag_if,
-    in_transformation,
     require_target,
     warn_if_flagged,
 )
-from jaxout._execution import compiled
+from jaxout._execution import check_on_host, compiled
 from jaxout._numerics import Blocks, merge, observations, t_interval
 from jaxout._sequential import Outputs, Reader, StoppedInterval, Target, run_compiled, run_on_host
 
@@ -37,7 +36,6 @@ class ReplicatedInterval(StoppedInterval):
     """An `Interval` for a mean, with the number `n` of replications that were made."""
 
     _unit = "replications"
-    __repr__ = Interval.__repr__
 
 
 def run_until(
@@ -136,8 +134,8 @@ class _Streak(NamedTuple):
         interval = _interval(Blocks(*tally.moments), self.confidence)
         flag = Status.INTERRUPTED if interrupted else Status.BUDGET_SPENT
         status = interval.status | flag_if(~self._is_finished(tally, interval), flag)
-        n = jnp.broadcast_to(tally.n, status.shape)
-        return ReplicatedInterval(**vars(interval) | {"status": status, "n": n})
+        more: dict[str, Any] = {"status": status, "n": jnp.broadcast_to(tally.n, status.shape)}
+        return ReplicatedInterval(**vars(interval) | more)
 
     def _is_finished(self, tally: _Tally, interval: Interval) -> Bool[Array, " outputs"]:
         met = (tally.streak > _LOOK_AHEAD) & (tally.n >= self.min_n)
@@ -182,8 +180,7 @@ class _PythonReplications(Reader):
     unit, chunk = "replications", 1
 
     def __init__(self, source: Callable[[int], PyTree] | Iterable[PyTree]) -> None:
-        if in_transformation():
-            raise TypeError("Inside jit, vmap or grad, source must be a JAX function, given key=.")
+        check_on_host("A Python source", "Give a JAX function, with key=.")
         if isinstance(source, str) or not (callable(source) or isinstance(source, Iterable)):
             raise TypeError(f"source must be a function or an iterator, got {source!r}.")
         super().__init__(map(source, itertools.count()) if callable(source) else source)

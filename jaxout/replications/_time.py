@@ -15,12 +15,12 @@ from jaxout._core import (
     boundary,
     broadcast_to,
     check_count,
+    check_times,
     flag_if,
     gaps,
     is_traced,
     nonempty,
     stacked,
-    value_of,
 )
 from jaxout._execution import map_series, xp
 from jaxout._numerics import Blocks, combine, observations, sums_between
@@ -108,7 +108,7 @@ def _over_time(y: Data, times: Data, question: _Question, axis: int | None) -> A
     return _of_stack(stack, clocks, lengths, time_counts, question, axis)
 
 
-@boundary("y", "times", then=value_of)
+@boundary("y", "times")
 def _of_stack(
     y: AnyArray,
     times: AnyArray,
@@ -117,12 +117,7 @@ def _of_stack(
     question: _Question,
     axis: int | None,
 ) -> Any:
-    n, moments = y.shape[-1], times.shape[-1]
-    if moments not in (n, n + 1) or times.shape[:-1] not in ((), y.shape[:-1]):
-        raise ValueError(
-            f"times must hold {n} or {n + 1} values for each run, or one such row for all; got "
-            f"shape {times.shape} for y of shape {y.shape}."
-        )
+    check_times(times.shape, y.shape)
     start, end = (_moment(name, getattr(question, name), times.dtype) for name in ("start", "end"))
     if start is not None and end is not None and not is_traced(start, end) and start >= end:
         raise ValueError(f"start={question.start} must come before end={question.end}.")
@@ -134,7 +129,7 @@ def _of_stack(
         elapsed = None if clock is None else gaps(clock, origin, dtype)
         return None if elapsed is None else broadcast_to(elapsed, y.shape[:-1] + elapsed.shape[-1:])
 
-    counts = (n, moments) if lengths is None else (lengths, time_counts)
+    counts = (y.shape[-1], times.shape[-1]) if lengths is None else (lengths, time_counts)
     stacks = [
         nonempty(y),
         *map(since_first, (nonempty(times), start, end)),

@@ -42,8 +42,6 @@ class Moments(Result):
         """The flags in plain words, and what is approximate."""
         return [*super().messages(), *([] if self.exact else [self._caveat])]
 
-    __repr__ = Result.__repr__
-
 
 def moments_from(expectation: Scalar, variance: Scalar, limit: Scalar, caveat: str) -> Moments:
     """All that follows from the two moments. An empty `caveat` means that they are exact."""

@@ -1,14 +1,14 @@
 """Tests that batch means are independent and normal. Their cores take a traced count."""
 
+import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxout._core import Data, boundary
-from jaxout._execution import map_counted
+from jaxout._execution import erfc, map_counted, xp
 from jaxout._numerics import first, sample_of
 from jaxout.warmup._results import Significance, significance
 
@@ -29,16 +29,16 @@ def von_neumann_test(z: Data, *, axis: int | None = None) -> Significance:
     The statistic C = 1 − Σ (Z_{j+1} − Z_j)²/(2 Σ (Z_j − Z̄)²) is close to the correlation at lag
     1, and is taken as normal with variance (k − 2)/(k² − 1).
     """
-    return map_counted(von_neumann, z)
+    return map_counted(von_neumann, z, portable=True)
 
 
 def von_neumann(z: Float[Array, " width"], n: Int[ArrayLike, ""]) -> Significance:
     """`von_neumann_test` of the first `n` values."""
     sample = sample_of(z, n, least=3)
-    steps = jnp.where(first(n, len(z))[1:], jnp.diff(sample.values), 0)
-    statistic = 1 - jnp.sum(steps**2) / (2 * jnp.sum(sample.values**2))
-    deviate = statistic * jnp.sqrt((sample.n**2 - 1) / (sample.n - 2))
-    return significance(statistic, 2 * ndtr(-jnp.abs(deviate)), sample.status)
+    steps = xp.where(first(n, len(z))[1:], xp.diff(sample.values), 0)
+    statistic = 1 - xp.sum(steps**2) / (2 * xp.sum(sample.values**2))
+    deviate = statistic * xp.sqrt((sample.n**2 - 1) / (sample.n - 2))
+    return significance(statistic, erfc(xp.abs(deviate) / math.sqrt(2)), sample.status)
 
 
 @boundary("z")
@@ -55,42 +55,39 @@ def shapiro_wilk_test(z: Data, *, axis: int | None = None) -> Significance:
 def shapiro_wilk(z: Float[Array, " width"], n: Int[ArrayLike, ""]) -> Significance:
     """`shapiro_wilk_test` of the first `n` values."""
     sample, live = sample_of(z, n, least=3), first(n, len(z))
-    ordered = jnp.where(live, jnp.sort(jnp.where(live, sample.values, jnp.inf)), 0)
-    weights = _weights(jnp.asarray(n), len(z), z.dtype)
+    ordered = xp.where(live, xp.sort(xp.where(live, sample.values, np.inf)), 0)
+    weights = _weights(xp.asarray(n), len(z), z.dtype)
     # 1 - W from the residuals, which keeps its digits when W is near 1.
-    residuals = ordered - weights * jnp.sum(weights * ordered)
-    misfit = jnp.sum(residuals**2) / jnp.sum(ordered**2)
+    residuals = ordered - weights * xp.sum(weights * ordered)
+    misfit = xp.sum(residuals**2) / xp.sum(ordered**2)
     return significance(1 - misfit, _p_value(misfit, sample.n), sample.status)
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total
+    return functools.reduce(lambda total, term: total * x + term, coefficients, xp.zeros_like(x))
 
 
 def _weights(n: Int[Array, ""], width: int, dtype: np.dtype) -> Float[Array, " width"]:
     """Antisymmetric, with squares that sum to 1."""
-    places, count = jnp.arange(width, dtype=np.int32), n.astype(dtype)
-    depth = jnp.minimum(places, n - 1 - places)
-    levels = (jnp.maximum(depth, 0).astype(dtype) + 0.625) / (count + 0.25)
-    scores = jnp.where(depth >= 0, -ndtri(levels), 0)
-    root = 1 / jnp.sqrt(count)
-    correction = jnp.where(depth == 0, _polynomial(_LARGEST, root), _polynomial(_SECOND, root))
+    places, count = xp.arange(width, dtype=np.int32), n.astype(dtype)
+    depth = xp.minimum(places, n - 1 - places)
+    levels = (xp.maximum(depth, 0).astype(dtype) + 0.625) / (count + 0.25)
+    scores = xp.where(depth >= 0, -ndtri(levels), 0)
+    root = 1 / xp.sqrt(count)
+    correction = xp.where(depth == 0, _polynomial(_LARGEST, root), _polynomial(_SECOND, root))
     outer = (depth == 0) | (depth == 1) & (n > 5)
-    ends = jnp.where(outer, scores / jnp.sqrt(jnp.sum(scores**2)) + correction, 0)
-    inner = jnp.where(outer, 0, scores)
-    sizes = ends + inner * jnp.sqrt((1 - jnp.sum(ends**2)) / jnp.sum(inner**2))
-    sizes = jnp.where(n == 3, (depth == 0).astype(dtype) * math.sqrt(0.5), sizes)
-    return sizes * jnp.sign(2 * places + 1 - n).astype(dtype)
+    ends = xp.where(outer, scores / xp.sqrt(xp.sum(scores**2)) + correction, 0)
+    inner = xp.where(outer, 0, scores)
+    sizes = ends + inner * xp.sqrt((1 - xp.sum(ends**2)) / xp.sum(inner**2))
+    sizes = xp.where(n == 3, (depth == 0).astype(dtype) * math.sqrt(0.5), sizes)
+    return sizes * xp.sign(2 * places + 1 - n).astype(dtype)
 
 
 def _p_value(misfit: Float[Array, ""], n: Float[Array, ""]) -> Float[Array, ""]:
-    logarithm = jnp.log(misfit)
-    small = -jnp.log(jnp.maximum(0.459 * n - 2.273 - logarithm, 0)) - _polynomial(_SMALL_MEAN, n)
-    small /= jnp.exp(_polynomial(_SMALL_LOG_STD, n))
-    large = logarithm - _polynomial(_LARGE_MEAN, jnp.log(n))
-    large /= jnp.exp(_polynomial(_LARGE_LOG_STD, jnp.log(n)))
-    exact = 1 - 6 / math.pi * jnp.arcsin(jnp.sqrt(misfit))
-    return jnp.where(n == 3, exact, ndtr(-jnp.where(n <= 11, small, large)))
+    logarithm = xp.log(misfit)
+    small = -xp.log(xp.maximum(0.459 * n - 2.273 - logarithm, 0)) - _polynomial(_SMALL_MEAN, n)
+    small /= xp.exp(_polynomial(_SMALL_LOG_STD, n))
+    large = logarithm - _polynomial(_LARGE_MEAN, xp.log(n))
+    large /= xp.exp(_polynomial(_LARGE_LOG_STD, xp.log(n)))
+    exact = 1 - 6 / math.pi * xp.arcsin(xp.sqrt(misfit))
+    return xp.where(n == 3, exact, ndtr(-xp.where(n <= 11, small, large)))

@@ -64,5 +64,3 @@ class Contraction(Result):
                 interval = f"{percent(self.confidence)} interval [{lower}, {upper}]"
                 lines.append(f"{name} {estimate}, {interval}")
         return "\n".join(lines)
-
-    __repr__ = Result.__repr__

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxout._core import AnyArray, Data, Flagged, Status, boundary, check_count, value_of
-from jaxout._execution import map_counted, trimmed
-from jaxout._numerics import Standardized, sample_of, sums_between
+from jaxout._core import AnyArray, Data, Flagged, Status, boundary, check_count
+from jaxout._execution import cumsum, map_series, xp
+from jaxout._numerics import Standardized, standardize, sums_between
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def moving_average(y: Data, *, window: int, axis: int | None = None) -> Float[Array, "... n-w"]:
     """Welch's moving average: the mean of each value and of `window` values on either side.
 
@@ -26,10 +25,10 @@ def moving_average(y: Data, *, window: int, axis: int | None = None) -> Float[Ar
     window, n = check_count("window", window, minimum=0), y.shape[-1]
     if 2 * window >= n:
         raise ValueError(f"window must be below half of the {n} observations, got {window}.")
-    return _curve(_moving, y, n - window, np.int32(window))
+    return _curve(_moving, y, window)
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def cumulative_average(
     y: Data, *, warmup: int = 0, axis: int | None = None
 ) -> Float[Array, "... n-warmup"]:
@@ -37,14 +36,13 @@ def cumulative_average(
 
     It settles long after the process does, so a cut read from it is too late.
     """
-    warmup = check_warmup(warmup, y.shape[-1])
-    return _curve(_cumulative, y[..., warmup:], y.shape[-1] - warmup)
+    return _curve(_cumulative, y[..., check_warmup(warmup, y.shape[-1]) :])
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def cusum(y: Data, *, axis: int | None = None) -> Float[Array, "... n"]:
     """The sums Σ_{i ≤ k} (Y_i − Ȳ) for k = 1, ..., n. A biased start shows as an early peak."""
-    return _curve(_cusum, y, y.shape[-1])
+    return _curve(_cusum, y)
 
 
 def check_warmup(warmup: int, n: int) -> int:
@@ -55,29 +53,26 @@ def check_warmup(warmup: int, n: int) -> int:
     return warmup
 
 
-def _curve(shape: Callable[..., Array], y: AnyArray, length: int, *options: np.int32) -> Any:
-    curve = map_counted(_of_series, y, shape, *options)
-    return Flagged(trimmed(curve.value, length), curve.status)
+def _curve(shape: Callable[..., Array], y: AnyArray, *options: int) -> Any:
+    return map_series(_of_series, [y], shape, *options, portable=True) if y.shape[-1] else y
 
 
-def _of_series(
-    y: Float[Array, " width"], n: Int[Array, ""], shape: Callable[..., Array], *options: Array
-) -> Flagged:
-    sample = sample_of(y, n)
-    return Flagged(shape(sample, *options), sample.status & np.int32(Status.NOT_FINITE))
+def _of_series(y: Float[Array, " n"], shape: Callable[..., Array], *options: int) -> Flagged:
+    series = standardize(y)
+    return Flagged(shape(series, *options), series.status & np.int32(Status.NOT_FINITE))
 
 
-def _moving(sample: Standardized, window: Int[Array, ""]) -> Float[Array, " width"]:
-    places = jnp.arange(len(sample.values), dtype=np.int32)
-    reach = jnp.minimum(places, window)
-    totals = sums_between(sample.values, jnp.stack([places - reach, places + reach + 1], -1))[:, 0]
-    return sample.mean + sample.scale * (totals / (2 * reach + 1).astype(totals.dtype))
+def _moving(series: Standardized, window: int) -> Float[Array, " n"]:
+    places = xp.arange(len(series.values) - window, dtype=np.int32)
+    reach = xp.minimum(places, window)
+    totals = sums_between(series.values, xp.stack([places - reach, places + reach + 1], -1))[:, 0]
+    return series.mean + series.scale * (totals / (2 * reach + 1).astype(totals.dtype))
 
 
-def _cumulative(sample: Standardized) -> Float[Array, " width"]:
-    counts = jnp.arange(1, len(sample.values) + 1, dtype=sample.values.dtype)
-    return sample.mean + sample.scale * (jnp.cumsum(sample.values) / counts)
+def _cumulative(series: Standardized) -> Float[Array, " n"]:
+    counts = xp.arange(1, len(series.values) + 1, dtype=series.values.dtype)
+    return series.mean + series.scale * (cumsum(series.values) / counts)
 
 
-def _cusum(sample: Standardized) -> Float[Array, " width"]:
-    return sample.scale * jnp.cumsum(sample.values)
+def _cusum(series: Standardized) -> Float[Array, " n"]:
+    return series.scale * cumsum(series.values)

@@ -1,15 +1,11 @@
 """The marginal standard error rule."""
 
-import dataclasses
-
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import Data, Result, Status, boundary, check_count, flag_if
-from jaxout._execution import map_counted, trimmed
+from jaxout._execution import cumsum, map_counted, xp
 from jaxout._numerics import batch_means, first, power_of_two, sample_of
 
 _LEAST_KEPT = 5
@@ -33,8 +29,6 @@ class Truncation(Result):
     def _report(self) -> str:
         return f"MSER-{self.batch_size} drops {int(self.warmup):,} observations"
 
-    __repr__ = Result.__repr__
-
 
 @boundary("y")
 def mser(y: Data, *, batch_size: int = 5, axis: int | None = None) -> Truncation:
@@ -51,33 +45,33 @@ def mser(y: Data, *, batch_size: int = 5, axis: int | None = None) -> Truncation
     >>> print(jo.warmup.mser(np.r_[np.full(20, 9.0), np.tile([0.0, 1.0], 100)]))
     MSER-5 drops 20 observations
     """
-    batch_size = check_count("batch_size", batch_size)
-    result = map_counted(_mser, y, batch_size)
-    return dataclasses.replace(result, curve=trimmed(result.curve, y.shape[-1] // batch_size))
+    return map_counted(_mser, y, check_count("batch_size", batch_size), y.shape[-1], portable=True)
 
 
-def _mser(y: Float[Array, " width"], n: Int[Array, ""], batch_size: int) -> Truncation:
-    y = jnp.pad(y, (0, -len(y) % batch_size))
+def _mser(y: Float[Array, " width"], n: Int[Array, ""], batch_size: int, length: int) -> Truncation:
+    y = xp.pad(y, (0, -len(y) % batch_size))
     k, live = n // batch_size, first(n - n % batch_size, len(y))
     status = sample_of(y, n, least=2 * _LEAST_KEPT * batch_size).status
-    shifted = jnp.where(live, y - y[jnp.maximum(k * batch_size - 1, 0)], 0)
+    shifted = xp.where(live, y - y[xp.maximum(k * batch_size - 1, 0)], 0)
     means = batch_means(shifted, batch_size)
-    dropped = jnp.arange(len(means), dtype=np.int32)
-    means = jnp.where(dropped < k, means - means[jnp.maximum(k - 1, 0)], 0)
+    dropped = xp.arange(len(means), dtype=np.int32)
+    means = xp.where(dropped < k, means - means[xp.maximum(k - 1, 0)], 0)
     # The unit comes from the second half, which a wild start must not round away.
-    late = jnp.max(jnp.where(2 * dropped >= k, jnp.abs(means), 0))
-    scale = power_of_two(jnp.where(late > 0, late, jnp.max(jnp.abs(means))))
-    sums, squares = (lax.cumsum((means / scale) ** power, reverse=True) for power in (1, 2))
+    late = xp.max(xp.where(2 * dropped >= k, xp.abs(means), 0))
+    scale = power_of_two(xp.where(late > 0, late, xp.max(xp.abs(means))))
+    sums, squares = (cumsum((means[::-1] / scale) ** power)[::-1] for power in (1, 2))
     kept = (k - dropped).astype(y.dtype)
-    curve = jnp.sqrt(jnp.maximum(squares - sums**2 / kept, 0)) / kept
-    allowed = k - dropped >= jnp.maximum(k // 10, _LEAST_KEPT)
+    curve = xp.sqrt(xp.maximum(squares - sums**2 / kept, 0)) / kept
+    allowed = k - dropped >= xp.maximum(k // 10, _LEAST_KEPT)
 
     def best(among: Array) -> Array:
-        return jnp.argmin(jnp.where(among & ~jnp.isnan(curve), curve, jnp.inf)).astype(np.int32)
+        return xp.argmin(xp.where(among & ~xp.isnan(curve), curve, np.inf)).astype(np.int32)
 
     cut, judged = best(allowed & (2 * dropped <= k)), status == 0
     status |= flag_if(judged & (best(allowed) != cut), Status.TOO_SHORT)
-    flat = jnp.all((shifted == 0) | first(cut * batch_size, len(y)))
+    flat = xp.all((shifted == 0) | first(cut * batch_size, len(y)))
     status |= flag_if(judged & flat, Status.NO_VARIATION)
-    curve = jnp.where(allowed & (status & Status.NOT_FINITE == 0), scale * curve, jnp.nan)
-    return Truncation(jnp.where(judged, cut * batch_size, 0), curve, status, batch_size)
+    curve = xp.where(allowed & (status & Status.NOT_FINITE == 0), scale * curve, np.nan)
+    return Truncation(
+        xp.where(judged, cut * batch_size, 0), curve[: length // batch_size], status, batch_size
+    )

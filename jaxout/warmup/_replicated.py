@@ -20,7 +20,6 @@ from jaxout._core import (
     check_probability,
     flag_if,
     stacked,
-    value_of,
 )
 from jaxout._execution import map_series
 from jaxout._numerics import around_mean, batch_means
@@ -69,7 +68,7 @@ def _map_runs(
     return map_series(function, [y], lengths, *shared, leading=y.ndim - 2)
 
 
-@boundary("y", then=value_of)
+@boundary("y")
 def _ensemble_average(
     y: AnyArray, lengths: np.ndarray | None, batch_size: int, axis: int | None
 ) -> Any:

@@ -1,9 +1,10 @@
 """The results of hypothesis tests."""
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import Result, rounded
+from jaxout._execution import xp
 
 
 class Significance(Result):
@@ -16,13 +17,11 @@ class Significance(Result):
     def _report(self) -> str:
         return f"Statistic {float(self.statistic):.4g}, p-value {float(self.p_value):.2g}"
 
-    __repr__ = Result.__repr__
-
 
 def significance(statistic: Array, p_value: Array, status: Array) -> Significance:
     """The result, with no numbers where the data are flagged."""
-    statistic, p_value = (jnp.where(status == 0, x, jnp.nan) for x in (statistic, p_value))
-    return Significance(statistic, jnp.clip(p_value, 0, 1), status)
+    statistic, p_value = (xp.where(status == 0, x, np.nan) for x in (statistic, p_value))
+    return Significance(statistic, xp.clip(p_value, 0, 1), status)
 
 
 class ChangePoint(Significance):
@@ -44,5 +43,3 @@ class ChangePoint(Significance):
             f"Mean {before} for {int(self.location):,} observations, then {after}; "
             f"p-value {float(self.p_value):.2g}"
         )
-
-    __repr__ = Result.__repr__

@@ -150,6 +150,7 @@ def test_it_rides_in_a_while_loop_and_takes_short_blocks():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
+@pytest.mark.slow
 def test_gradients_flow_through_it(derivative):
     y = RUNS[0].astype(np.float32)
 
@@ -162,6 +163,7 @@ def test_gradients_flow_through_it(derivative):
     np.testing.assert_allclose(jax.jit(derivative(interval))(jnp.ones(2)), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_runs_pool_across_devices():
     script = """
 import jax, numpy as np, jaxout as jo
@@ -179,6 +181,7 @@ np.testing.assert_allclose(found, [y.mean()] * 2, atol=1e-6)
     )
 
 
+@pytest.mark.slow
 def test_blackjax_chains_are_analysed_inside_their_own_scan():
     blackjax = pytest.importorskip("blackjax")
     sampler = blackjax.mala(lambda x: -((x["mu"] - 3) ** 2) / 2, step_size=0.2)

@@ -5,6 +5,7 @@ from jaxout._cli.specs import estimator_from, process_from
 STUDY = "study --process ar1:0.9 --estimators obm --n 2000 --batch-size 100 --confidence 0.9"
 
 
+@pytest.mark.slow
 def test_a_study_meets_the_exact_moments_and_resumes(jaxout):
     (entry,) = jaxout(f"{STUDY} --replications 2e3 --seed 3 --dof 25 --json").json
     assert entry["expectation"] == pytest.approx(17.101573, abs=4 * (24.311142 / 2000) ** 0.5)

@@ -17,6 +17,7 @@ BUDGET = 200_000
 pytestmark = pytest.mark.filterwarnings("ignore::jaxout.DataWarning")
 
 
+@pytest.mark.slow
 def test_a_study_compares_procedures():
     entries = {"loose": Skart(), "tight": Until(Skart(), relative=0.05), "p90": Sequest(0.9)}
     study = jo.study(QUEUE, entries, n=BUDGET, replications=100, key=KEY, confidence=0.9, keep=True)

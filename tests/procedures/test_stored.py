@@ -92,6 +92,7 @@ def test_sequest_refuses_batches_too_short_to_reach_the_tail():
 
 
 @each_procedure
+@pytest.mark.slow
 def test_coverage_and_the_variance_parameter(procedure):
     runs, p = 100, getattr(procedure.func, "p", None)
     truth = 0 if p is None else stats.norm.ppf(p) / math.sqrt(1 - PHI**2)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support.calls import CALLS, waits
+from support.interface import is_returned, public_objects
 
 import jaxout as jo
 
@@ -86,13 +87,16 @@ def test_an_empty_series_is_flagged_or_refused_in_words(name):
 
 NOT_OF_A_SERIES = {
     *("Accumulator", "Model", "run_until", "analyze_derivative", "gmcc", "study"),
-    *("Analysis", "Interval", "Study", "Status", "DataWarning", "Estimator"),
     "replications.run_until",
 }
 
 
 def test_the_table_misses_no_public_name():
-    names = {*jo.__all__}
-    for module in ("replications", "warmup"):
-        names |= {f"{module}.{name}" for name in getattr(jo, module).__all__}
-    assert names - NOT_OF_A_SERIES == set(CALLS)
+    modules = {"": jo, "replications.": jo.replications, "warmup.": jo.warmup}
+    names = {
+        prefix + name
+        for prefix, module in modules.items()
+        for name, value in public_objects(module).items()
+        if not is_returned(value) and value is not jo.Estimator
+    }
+    assert names | {"Accumulator"} == set(CALLS) | NOT_OF_A_SERIES

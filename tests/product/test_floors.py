@@ -5,6 +5,7 @@ import-linter could hold the floors, but has no list of allowed libraries and do
 """
 
 import ast
+import re
 import sys
 from pathlib import Path
 
@@ -26,6 +27,8 @@ LAST_NUMERICAL_FLOOR = 5
 STRANGERS = {("kernels", "processes"), ("processes", "kernels"), ("_execution", "_numerics")}
 NUMERICAL = {"jax", "numpy", "equinox", "jaxtyping"}
 ALSO = {"_numerics/distributions.py": {"scipy"}}
+# Only floors 0 and 1 may ask where code runs.
+WHERE = re.compile(r"in_transformation|on_host_cpu|platform_dependent|\.platform\b|default_backend")
 FILES = sorted(path for path in PACKAGE.rglob("*.py*") if path.suffix in (".py", ".pyi"))
 
 
@@ -84,3 +87,8 @@ def test_imports_keep_to_the_floors(path):
 )
 def test_each_kind_of_fault_is_found(source):
     assert len(list(faults("kernels/_kernels.py", source))) == 1
+
+
+def test_statistics_do_not_ask_where_they_run():
+    above = [path for path in FILES if FLOOR.get(path.relative_to(PACKAGE).parts[0], 2) > 1]
+    assert [path.name for path in above if WHERE.search(path.read_text("utf-8"))] == []

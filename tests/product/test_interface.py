@@ -1,6 +1,14 @@
 """A program written against a release keeps working in every later one."""
 
-from support.interface import REFERENCE, interface, promised, reference
+from support.interface import (
+    MODULES,
+    REFERENCE,
+    interface,
+    promised,
+    public_objects,
+    reference,
+    result_classes,
+)
 
 UPDATE = "run `python tests/support/interface.py`"
 
@@ -15,3 +23,8 @@ def test_every_public_name_is_a_promise_made_on_purpose():
 
 def test_the_reference_is_current():
     assert REFERENCE.read_text(encoding="utf-8") == reference(), UPDATE
+
+
+def test_every_result_can_be_imported():
+    named = [value for module in MODULES.values() for value in public_objects(module).values()]
+    assert result_classes() - set(named) == set()

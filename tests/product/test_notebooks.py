@@ -13,6 +13,7 @@ def pictures(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_notebook_runs_at_a_small_size_and_has_its_pictures_saved(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     saved = pictures(notebook)

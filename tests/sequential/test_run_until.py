@@ -71,6 +71,7 @@ class TestProcess:
         assert result["event"].n == pytest.approx((1.96 / 0.01) ** 2, rel=0.5)
         assert coverage(result["event"], 0.158655)
 
+    @pytest.mark.slow
     def test_under_vmap_each_run_stops_by_itself_and_covers(self):
         def stopped(key, rho):
             queue = jo.processes.MM1(rho, start=0)

@@ -60,6 +60,7 @@ jo.study(jo.processes.AR1(0.5), {"area": jo.OverlappingArea(20, "f2")}, n=200,
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path):
     path = tmp_path / "study.npz"
     with subprocess.Popen([sys.executable, "-c", KILLED, path]) as child:

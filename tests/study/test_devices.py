@@ -29,6 +29,7 @@ def on_one_device():
     return devices.figures(2500)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_one_device_result_and_stacks_stay_sharded(
     on_one_device, tmp_path
 ):
@@ -41,6 +42,7 @@ def test_several_devices_give_the_one_device_result_and_stacks_stay_sharded(
         np.testing.assert_allclose(stack["values"], [stack["unsharded"]] * 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_study_and_its_checkpoint(on_one_device, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -30,17 +30,10 @@ def public_objects(module):
     return {name: getattr(module, name) for name in sorted(module.__all__, key=str.lower)}
 
 
-def returned_classes():
-    """Classes that users receive from a call but never name."""
-    from jaxout._study.entries import Outcome
-    from jaxout._study.result import Figures, Performance
-
-    named = [value for module in MODULES.values() for value in public_objects(module).values()]
-    found = [*_subclasses(Result), Performance, Figures, Outcome]
-    hidden = [c for c in found if c.__name__[0] == "_" or c.__name__ == "Flagged"]
-    return {
-        c.__name__: c for c in sorted(found, key=lambda c: c.__name__) if c not in named + hidden
-    }
+def result_classes():
+    """The results that calls return."""
+    found = [c for c in _subclasses(Result) if c.__module__.startswith("jaxout")]
+    return {c for c in found if c.__name__ != "Flagged"}
 
 
 def is_returned(value):
@@ -103,7 +96,10 @@ def interface():
         f"{prefix}.{name}": value
         for prefix, module in MODULES.items()
         for name, value in public_objects(module).items()
-    } | returned_classes()
+    }
+    # The first release listed these without a module, before they could be imported.
+    bare = promised()
+    objects |= {c.__name__: c for c in objects.values() if c.__name__ in bare}
     lines = {*objects, *_flags("jaxout", build_parser())}
     for name, value in objects.items():
         if not is_returned(value):
@@ -130,7 +126,7 @@ def reference():
         "Every public name, with the start of its docstring. `help(jo.NAME)` has the rest, and",
         "`jaxout COMMAND --help` the command line. `tests/support/interface.py` writes this page.",
     ]
-    holders = returned_classes()
+    holders = {}
     for prefix, module in MODULES.items():
         lines += ["", f"## `{prefix}`", "", "| name | what it is |", "| --- | --- |"]
         for name, value in public_objects(module).items():

@@ -100,6 +100,7 @@ def test_short_batches_on_a_very_slow_process_lose_no_digits():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_million_observations_reach_the_limit(estimator, variance):
     result = moments(estimator, AR1(0.9), n=10**6)
     small = series_matrix("g2", 1200, 60, 1)
@@ -118,6 +119,7 @@ def test_a_million_observations_reach_the_limit(estimator, variance):
     ],
     ids=["batch means", "bridge", "window"],
 )
+@pytest.mark.slow
 def test_a_traced_size_and_process_have_the_right_gradients(x64, make, matrix):
     traces = []
 

@@ -33,6 +33,7 @@ def test_schrubens_statistics_follow_their_definitions():
 
 
 @pytest.mark.parametrize("test", ALTERNATIVES)
+@pytest.mark.slow
 def test_size_and_power(test):
     size = np.mean(test(NULL).p_value < 0.05)
     assert 0.01 < size < 0.05 + 3 * (0.05 * 0.95 / RUNS) ** 0.5
