@@ -1,6 +1,5 @@
 """The automatic interval for a steady-state mean."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -75,20 +74,8 @@ def warmup_code(warmup: int | None) -> np.int32:
     return np.int32(-1 if warmup is None else warmup)
 
 
-def counting_dropped(result: Analysis, run: Run, warmup: Int[Array, ""]) -> Analysis:
-    """Put a fixed warm-up, which the rule never saw, back into the counts."""
-    dropped = xp.maximum(warmup, 0)
-    return dataclasses.replace(
-        result,
-        warmup=result.warmup + dropped,
-        n=result.n + dropped * run.n.size,
-        required_n=result.required_n + (dropped * run.n.size).astype(result.required_n.dtype),
-    )
-
-
 def _of_run(run: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
-    result = apply_rule(run, confidence, transient_of(run, warmup < 0))
-    return counting_dropped(result, run, warmup)
+    return apply_rule(run, confidence, transient_of(run, warmup < 0), xp.maximum(warmup, 0))
 
 
 def _of_series(rows: Rows, confidence: float, warmup: Int[Array, ""]) -> Analysis:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxout._automatic.mean import counting_dropped, warmup_code
+from jaxout._automatic.mean import warmup_code
 from jaxout._automatic.result import Analysis
 from jaxout._automatic.rows import Rows, read_rows, read_runs
 from jaxout._automatic.rule import apply_rule, transient_of
@@ -64,7 +64,8 @@ def _of_rows(rows: Rows, p: Array, confidence: float, warmup: Int[Array, ""]) ->
 
     # Ties count as half, so that the largest value of discrete data still has an indicator.
     exceeds = xp.where(xp.isfinite(y), (1 + xp.sign(y - estimate)) / 2, np.nan)
-    share = apply_rule(_summary(rows._replace(y=stop_gradient(exceeds))), confidence, transient)
+    indicators = _summary(rows._replace(y=stop_gradient(exceeds)))
+    share = apply_rule(indicators, confidence, transient, xp.maximum(warmup, 0))
     levels = p + xp.stack([share.lower, share.upper]) - share.estimate
     lower, upper = weighted_quantiles(y, weights, levels)
 
@@ -82,7 +83,8 @@ def _of_rows(rows: Rows, p: Array, confidence: float, warmup: Int[Array, ""]) ->
     discrete = judged & (xp.sum(ties) > 1) & (tied_share > share.std_error / 2)
     # An end that would lie beyond the data stops at their extreme.
     beyond = judged & ~discrete & ((levels[0] < 0) | (levels[1] > 1))
-    result = dataclasses.replace(
+    doubled = share.n.astype(y.dtype) + xp.sum(run.n.astype(y.dtype))
+    return dataclasses.replace(
         share,
         estimate=xp.where(xp.isfinite(share.estimate), estimate, np.nan),
         lower=lower,
@@ -93,6 +95,5 @@ def _of_rows(rows: Rows, p: Array, confidence: float, warmup: Int[Array, ""]) ->
         status=share.status
         | flag_if(discrete, Status.DISCRETE)
         | flag_if(beyond, Status.TOO_SHORT),
-        required_n=xp.maximum(share.required_n, xp.where(beyond, 2, 0) * share.n.astype(y.dtype)),
+        required_n=xp.maximum(share.required_n, xp.where(beyond, doubled, 0)),
     )
-    return counting_dropped(result, run, warmup)

@@ -104,8 +104,6 @@ def read_rows(
     longest = y.shape[-1] if n is None or is_traced(n) else int(np.max(n, initial=0))
     if warmup >= longest:
         raise ValueError(f"warmup={warmup} leaves nothing of {longest} observations.")
-    kept = np.s_[..., int(warmup) :]
+    y, elapsed = jax.tree.map(lambda series: series[..., int(warmup) :], (y, elapsed))
     # A length that goes negative still tells how many observations were given.
-    return Rows(
-        y[kept], None if elapsed is None else elapsed[kept], n if n is None else n - kept[1].start
-    )
+    return Rows(y, elapsed, None if n is None else n - int(warmup))

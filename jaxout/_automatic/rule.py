@@ -35,8 +35,13 @@ def transient_of(run: Run, wanted: Bool[ArrayLike, ""] = True) -> Transient:
     return Transient(xp.where(wanted, blocks, 0), unfinished & wanted)
 
 
-def apply_rule(run: Run, confidence: float, transient: Transient | None = None) -> Analysis:
-    """The analysis of one series or one set of replications, after `transient` if it is known."""
+def apply_rule(
+    run: Run, confidence: float, transient: Transient | None = None, dropped: Array | int = 0
+) -> Analysis:
+    """The analysis of one series or one set of replications, after `transient` if it is known.
+
+    The counts in the result include a fixed warm-up, `dropped` from each run before its summary.
+    """
     pooled = run.n.ndim == 1
     table, count = run.ensemble(), run.used()
     dtype = table.weight.dtype
@@ -81,11 +86,12 @@ def apply_rule(run: Run, confidence: float, transient: Transient | None = None) 
     floor = xp.where((above > below) & ~drifts, xp.maximum(lower, least), lower)
     ceiling = xp.where((above < below) & ~drifts, xp.minimum(upper, -most), upper)
 
-    n = xp.sum(run.n, dtype=size.dtype)
+    n = xp.sum(run.n + dropped, dtype=size.dtype)
     retained = xp.sum(xp.maximum(run.n - warmup, 0)).astype(dtype)
     # Twice the bare minimum: a short run understates its own memory.
     required_n = xp.ceil(n + retained * (2 * xp.maximum(shortfall, 1) - 1)).astype(dtype)
     std_error = precision.std_error * unit
+    batch_size = xp.clip(retained / (precision.dof + 1), 1, xp.maximum(length, 1))
     return Analysis(
         estimate=whole.anchor + offset,
         lower=floor,
@@ -95,10 +101,8 @@ def apply_rule(run: Run, confidence: float, transient: Transient | None = None) 
         dof=xp.where(judged, precision.dof, np.nan),
         status=status,
         confidence=confidence,
-        warmup=warmup,
-        batch_size=xp.clip(retained / (precision.dof + 1), 1, xp.maximum(length, 1)).astype(
-            size.dtype
-        ),
+        warmup=warmup + dropped,
+        batch_size=batch_size.astype(size.dtype),
         variance_parameter=(std_error * root(whole.weight)) ** 2,
         ess=xp.where(judged, ratio(1, precision.std_error**2), np.nan),
         n=n,

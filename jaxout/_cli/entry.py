@@ -1,5 +1,8 @@
 """The entry point: runs a command, and turns what went wrong into a message and a status."""
 
+import atexit
+import gc
+import io
 import os
 import sys
 import warnings
@@ -9,7 +12,6 @@ from importlib import import_module
 from pathlib import Path
 
 from jaxout._cli.arguments import build_parser
-from jaxout._cli.startup import prepare_process
 from jaxout._core import DataWarning
 
 _BAD_INPUT = 2
@@ -45,6 +47,24 @@ def _run(options: Namespace) -> int:
     return status
 
 
+def _drop_unread_output() -> None:
+    """Python complains as it exits if a pipe's reader, such as head, has gone."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _prepare_process() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    atexit.register(_drop_unread_output)
+    # Importing JAX makes a million lasting objects, which the collector would search many times.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status.
 
@@ -53,5 +73,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = build_parser().parse_args(arguments)
     if arguments is None:
-        prepare_process()
+        _prepare_process()
     return _run(options)

@@ -165,15 +165,13 @@ def narrowed(name: str, array: AnyArray) -> AnyArray:
     return narrow
 
 
-def _is_jax_rows(value: Data) -> bool:
-    first = value[0] if isinstance(value, list | tuple) and value else None
-    return isinstance(first, jax.Array) and first.ndim > 0
-
-
 def converter(example: Data) -> Callable[[Data], Data]:
     """The function that makes an output the same kind of array as `example`."""
-    if isinstance(example, jax.Array) or _is_jax_rows(example):
-        return jnp.asarray
+    if isinstance(example, list | tuple) and example and np.ndim(example[0]):
+        example = example[0] if isinstance(example[0], jax.Array) else None
+    if isinstance(example, jax.Array):
+        device = example.device if example.committed and len(example.devices()) == 1 else None
+        return lambda x: x if isinstance(x, jax.Array) else jax.device_put(x, device)
     if _crosses_by_dlpack(example):
         if hasattr(example, "__array_namespace__"):
             module = example.__array_namespace__()
