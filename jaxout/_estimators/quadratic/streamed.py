@@ -58,14 +58,14 @@ def _fold(step: Callable[..., PyTree], start: PyTree, *rows: PyTree) -> PyTree:
 
 
 def _slide(
-    group: Sequence[Streamable], old: Rows, new: Rows, times: Array
+    group: Sequence[Streamable], old: Rows, new: Rows, units: PyTree, times: Array
 ) -> tuple[list[_Sums], Lanes]:
     """Each estimator's sums over the batches that end in `new`, and the last window's total."""
     m, steps, zero = len(old), len(new), jnp.zeros_like(new[0])
     forms = [each.batching.form for each in group]
     degree = max(f.degree() for each in group for f in each.polynomials)
     basis = legvander(np.linspace(-1, 1, m + steps), degree).astype(new.dtype)
-    leaving = basis[:steps]
+    leaving, (origin, gain, shrink) = basis[:steps], units
     if any(form.needs_partial_sums for form in forms):
         # One more moment adds up what has left: the partial sum P at the window's start.
         basis = np.pad(basis, ((0, 0), (0, 1)))
@@ -94,17 +94,18 @@ def _slide(
         return value, linear
 
     def step(carry: PyTree, new: Lanes, old: Lanes, *row: PyTree) -> PyTree:
+        new, old = (new - origin) * gain, old * shrink  # here, this costs no pass of its own
         moments = carry[0] + row[0][:, None] * new - row[1][:, None] * old
         added = [terms(moments, *own) for own in zip(forms, row[2], strict=True)]
         return moments, jax.tree.map(jnp.add, carry[1], added)
 
-    moments = _dot(basis[:m].T, old)
+    moments = _dot(basis[:m].T, old) * shrink
     first = zip(forms, jax.tree.map(lambda v: v[0], by_step), strict=True)
     start = moments, jax.tree.map(jnp.zeros_like, [terms(moments, *own) for own in first])
     moments, found = _fold(step, start, new, old[:steps], basis[m:], leaving, by_step)
 
     def unmoved(carry: tuple[Lanes, Lanes], value: Lanes, weight: Array) -> tuple[Lanes, Lanes]:
-        return carry[0] + value, carry[1] + weight * (carry[0] + value) ** 2
+        return (partial := carry[0] + value * shrink), carry[1] + weight * partial**2
 
     sums = []
     for end, diagonal, (squares, linear) in zip(ends, diagonals, found, strict=True):
@@ -115,14 +116,14 @@ def _slide(
 
 
 class _Progress(NamedTuple):
-    """What is kept between chunks. The last two fields are in units of `scale`."""
+    """What is kept between chunks. The last three fields are in units of `scale`."""
 
     state: PyTree
-    recent: Rows  # the last m values
-    origin: Lanes  # their mean
+    origin: Lanes  # the mean of the last m values
     reference: Lanes  # the first value
     reach: Lanes  # Σ |y − reference|
-    totals: Rows  # Σ (y − reference), over the series and then over each estimator's span
+    recent: Rows  # the last m values, less the origin
+    totals: Rows  # Σ (y − origin), over the series and then over each estimator's span
     sums: list[_Sums]  # about the mean of the span so far
 
 
@@ -135,41 +136,39 @@ def assess_streamed(group: Sequence[Streamable], source: Source) -> list[Assessm
         state, values = source.read(past.state, steps, first)
         values, times = values.astype(source.dtype), first + jnp.arange(steps)
         reference = jnp.where(first == 0, values[0], past.reference)
-        # Not the first value, which may be a start far from all the rest.
-        origin = jnp.where(first == 0, values[-1], past.origin)
-        recent = jnp.where(first == 0, origin, past.recent)
+        origin = jnp.where(first == 0, values[-1], past.origin)  # the first may be far off
         if n % steps:
-            values = jnp.where((times < n)[:, None], values, reference)
-        reach = _fold(lambda reach, row: reach + jnp.abs(row - reference), past.reach, values)
+            values = jnp.where((times < n)[:, None], values, origin)
+        folded = sum(abs(part - reference) for part in jnp.split(values, np.gcd(steps, 8)))
+        reach = past.reach + _dot(np.ones(len(folded)), folded)  # far faster than XLA's own sum
         scale = power_of_two(reach / n)
         gain, shrink = 1 / scale, power_of_two(past.reach / n) / scale
-        new, offset = (values - origin) * gain, (origin - reference) * gain
-        added, window = _slide(group, (recent - origin) * gain, new, times)
-
+        added, window = _slide(group, past.recent, values, (origin, gain, shrink), times)
+        moved = origin + window / m * scale
+        new, shift = (values - moved) * gain, (moved - origin) * gain
         spans = ((times >= firsts) & (times < n)).astype(source.dtype)
-        totals = past.totals * shrink + _dot(spans, new) + spans.sum(-1, keepdims=True) * offset
-        before, means = (
-            total / jnp.maximum(jnp.minimum(seen, n) - firsts, 1).astype(source.dtype)
-            for total, seen in ((past.totals * shrink, first), (totals, first + steps))
-        )
+        seen = jnp.maximum(first - firsts, 0).astype(source.dtype)
+        totals = past.totals * shrink - seen * shift + _dot(spans, new)
+        before = past.totals * shrink / jnp.maximum(seen, 1)  # like `means`, from `origin`
+        means = totals / jnp.maximum(seen + spans.sum(-1, keepdims=True), 1) + shift
         sums = []
         for i, (each, so_far, more) in enumerate(zip(group, past.sums, added, strict=True), 1):
             so_far = so_far.changed(each.batching.form, shrink, means[i] - before[i])
-            more = more.changed(each.batching.form, 1.0, means[i] - offset)
+            more = more.changed(each.batching.form, 1.0, means[i])
             sums.append(jax.tree.map(jnp.add, so_far, more))
-        recent, origin = jnp.concatenate([recent[steps:], values]), origin + window / m * scale
-        return _Progress(state, recent, origin, reference, reach, totals, sums)
+        recent = jnp.concatenate([past.recent[steps:] * shrink - shift, new])
+        return _Progress(state, moved, reference, reach, recent, totals, sums)
 
     zero = jnp.zeros(source.lanes, source.dtype)
     recent, totals = (jnp.tile(zero, (rows, 1)) for rows in (m, len(firsts)))
     empty = [_Sums(zero[0], zero, zero)] * len(group)
-    start = _Progress(source.state, recent, zero, zero, zero, totals, empty)
+    start = _Progress(source.state, zero, zero, zero, recent, totals, empty)
     end = _fold(advance, start, jnp.arange(0, n, steps))
 
     scale, offset = jnp.where(end.reach == 0, 1, power_of_two(end.reach / n)), end.totals[0] / n
     finite = jnp.isfinite(offset)
     status = flag_if(~finite, Status.NOT_FINITE) | flag_if(end.reach == 0, Status.NO_VARIATION)
-    mean = jnp.where(finite, end.reference + scale * offset, jnp.nan)
+    mean = jnp.where(finite, end.origin + scale * offset, jnp.nan)
     return [
         assessed(mean, scale, status, Estimate(float(b.factor()) * sums.squares, b.dof()))
         for b, sums in zip((each.batching for each in group), end.sums, strict=True)
