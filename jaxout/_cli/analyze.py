@@ -110,7 +110,9 @@ def truncation(series: Series, options: Namespace) -> str:
     return ". No warm-up was removed; --steady-state finds it and pools the runs."
 
 
-def _steady_answer(series: Series, options: Namespace, p: float | None, estimator: Any) -> Answer:
+def _steady_answer(
+    series: Series, options: Namespace, p: float | None, estimator: "jo.Estimator | None"
+) -> Answer:
     more = {"estimator": estimator} if estimator is not None and p is None else {}
     result, runs = steady_state(series, options, p, **more), len(series.runs.lengths)
     method = "Steady-state analysis of " + (f"{runs:,} runs, pooled" if runs > 1 else "one run")

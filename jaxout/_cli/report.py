@@ -118,7 +118,7 @@ def answer_figures(answers: Sequence[Answer]) -> list[Section]:
     ]
 
 
-def study_figures(study: Any, kept: Any) -> list[Section]:
+def study_figures(study: "jo.Study", kept: "jo.Study") -> list[Section]:
     caption = "The share of intervals that held the true value."
     densities = [
         (

@@ -18,7 +18,7 @@ _DEFAULT_BATCHES = 20
 _MOST_PLOTTED = 20_000
 
 
-def _record(name: str, estimator: Any, study: Any, options: Namespace) -> dict[str, Any]:
+def _record(name: str, estimator: Any, study: "jo.Study", options: Namespace) -> dict[str, Any]:
     entry = study[name]
     figures = entry.std_error._asdict()
     return {
@@ -36,7 +36,7 @@ def _record(name: str, estimator: Any, study: Any, options: Namespace) -> dict[s
     }
 
 
-def _summary(study: Any, entries: dict[str, Any], options: Namespace) -> Summary:
+def _summary(study: "jo.Study", entries: dict[str, Any], options: Namespace) -> Summary:
     methods = [
         f"{count(study.replications, 'replication')} of n = {study.n:,} with seed {options.seed}; "
         f"nominal {percent(study.confidence)}; ± one Monte Carlo standard error."

@@ -167,8 +167,9 @@ def narrowed(name: str, array: AnyArray) -> AnyArray:
 
 def converter(example: Data) -> Callable[[Data], Data]:
     """The function that makes an output the same kind of array as `example`."""
-    if isinstance(example, list | tuple) and example and np.ndim(example[0]):
-        example = example[0] if isinstance(example[0], jax.Array) else None
+    if isinstance(example, list | tuple):
+        rows_in_jax = example and isinstance(example[0], jax.Array) and example[0].ndim
+        example = example[0] if rows_in_jax else np.empty(0)
     if isinstance(example, jax.Array):
         device = example.device if example.committed and len(example.devices()) == 1 else None
         return lambda x: x if isinstance(x, jax.Array) else jax.device_put(x, device)

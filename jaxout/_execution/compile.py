@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxout._core import ARRAY_TYPES, in_transformation, is_traced
 
@@ -17,7 +18,7 @@ WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 class _ByIdentity:
     """Lets an unhashable leaf, such as a NumPy polynomial, be part of a cache key."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -42,7 +43,7 @@ class Static(NamedTuple):
         )
 
 
-def split(tree: Any) -> tuple[list[Any], Static]:
+def split(tree: PyTree) -> tuple[list[Any], Static]:
     """The arrays of a pytree, and the hashable remainder."""
     leaves, structure = jax.tree.flatten(tree)
     arrays, others = [], []

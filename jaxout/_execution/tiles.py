@@ -47,7 +47,7 @@ def _in_tiles(function: Callable[..., Any], mapped: tuple[bool, ...], *values: A
     tiles = -(-count // size)
     size = -(-count // tiles)
 
-    def tile(start: Any) -> Any:
+    def tile(start: Array | int) -> Any:
         pairs = zip(values, mapped, strict=True)
         if size == 1:  # without vmap, a cond runs one branch only
             row = (lax.dynamic_index_in_dim(v, start, keepdims=False) if m else v for v, m in pairs)

@@ -1,7 +1,6 @@
 """Pictures of a study."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,12 @@ from jaxout._core import percent
 from jaxout.plots._canvas import BLUE, GREY, RED, Axes, as_text, axes_for, finish
 
 
-def _check_study(study: Any) -> None:
+def _check_study(study: "jo.Study") -> None:
     if not isinstance(study, jo.Study):
         raise TypeError(f"study must be what jo.study returns, got {type(study).__name__}.")
 
 
-def coverage(study: Any, *, ax: Axes | None = None) -> Axes:
+def coverage(study: "jo.Study", *, ax: Axes | None = None) -> Axes:
     """Each entry's coverage of the mean and of σ², ± 2 standard errors, against the nominal."""
     _check_study(study)
     ax = axes_for(ax)
@@ -42,7 +41,7 @@ def _scaled_chi2_density(x: np.ndarray, mean: float, dof: float) -> np.ndarray:
     return np.exp(shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * np.log(x) - rate * x)
 
 
-def density(study: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+def density(study: "jo.Study", name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The density of an entry's estimates V of σ², against the fitted law E[V] χ²_ν/ν.
 
     ν = 2 E[V]²/Var V, rounded to a whole number from 10 up. This is figure 1 of Alexopoulos,
