@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 
+from jaxout._automatic.lanes import analyze_streamed, streamed_options
 from jaxout._core import DataWarning, default_float
 from jaxout._estimators import Estimator, Source, Streamable, assess_streamed
 from jaxout._execution import compiled, map_rows
 from jaxout._numerics import folded_keys
-from jaxout._study.entries import Entry, Outcome, known, scores
+from jaxout._study.entries import Entry, Outcome, known, outcome_of, scores
 from jaxout._study.tally import tally_tile
 from jaxout.processes import Process
 
 _STEPS = 512  # of noise drawn at once for a stored path
+_SUMMARY = 8192  # numbers that `analyze` holds for a path, about
 
 
 class Job(NamedTuple):
-    """A study's work. The last three fields say which entries, by position, run in which way."""
+    """A study's work. The last four fields say which entries, by position, run in which way."""
 
     process: Process
     entries: list[Entry]
@@ -32,6 +34,7 @@ class Job(NamedTuple):
     dtype: np.dtype
     keep: bool
     streamed: dict[int, dict[int, Streamable]]  # by batch size: those of one size share a pass
+    summarized: dict[int, tuple[float, int | None]]  # `analyze`, with its confidence and warm-up
     stored: list[int]
     hosted: list[int]
 
@@ -42,7 +45,7 @@ class Job(NamedTuple):
     def lane_bytes(self) -> int:
         """About how much of each path is in memory at once."""
         held = [self.n if self.stored or self.hosted else 1, *(4 * m for m in self.streamed)]
-        return max(held) * self.dtype.itemsize
+        return max(*held, _SUMMARY * bool(self.summarized)) * self.dtype.itemsize
 
 
 def job_for(
@@ -60,16 +63,32 @@ def job_for(
             streamed.setdefault(found.m, {})[i] = found
         else:
             (stored if entry.is_traceable(n, dtype) else hosted).append(i)
+    summarized = _summarized(entries, stored) if stream else {}
+    ways = streamed, summarized, [] if summarized else stored, hosted
     raw_key = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
     variance = known(process.variance_parameter)
-    return Job(process, entries, variance, *raw_key, n, dtype, keep, streamed, stored, hosted)
+    return Job(process, entries, variance, *raw_key, n, dtype, keep, *ways)
+
+
+def _summarized(entries: list[Entry], stored: list[int]) -> dict[int, tuple[float, int | None]]:
+    """Entries that need no stored path after all. If any does, the rest may as well read it."""
+    found = {}
+    for i in stored:
+        if (options := streamed_options(entries[i].method)) is None:
+            return {}
+        confidence, warmup = options.get("confidence", entries[i].confidence), options.get("warmup")
+        found[i] = float(confidence), None if warmup is None else int(warmup)
+    return found
 
 
 def _source(job: Job, numbers: UInt32[Array, " lanes"]) -> Source:
     state, keys = job.process._begin(folded_keys(job.key, numbers))
-    return Source(
-        state, lambda state, *at: job.process._advance(state, keys, *at), len(keys), job.dtype
-    )
+
+    def read(state: PyTree, count: int, first: Array) -> tuple[PyTree, Array]:
+        state, values = job.process._advance(state, keys, count, first)
+        return state, values.astype(job.dtype)
+
+    return Source(state, read, len(keys), job.dtype)
 
 
 @compiled
@@ -78,7 +97,7 @@ def _paths(job: Job, numbers: UInt32[Array, " lanes"]) -> Float[Array, "lanes n"
     steps = -(-job.n // (2 * reads)) * 2
     firsts = jnp.arange(reads, dtype=np.uint32) * np.uint32(steps)
     _, paths = lax.scan(lambda state, first: source.read(state, steps, first), source.state, firsts)
-    return paths.reshape(-1, len(numbers))[: job.n].T.astype(job.dtype)
+    return paths.reshape(-1, len(numbers))[: job.n].T
 
 
 def run_tile(
@@ -90,6 +109,9 @@ def run_tile(
         assessments = assess_streamed(list(group.values()), _source(job, numbers))
         for i, assessment in zip(group, assessments, strict=True):
             found[i] = entries[i].of_assessment(assessment, job.n)
+    for i, options in job.summarized.items():
+        state, read, *_ = _source(job, numbers)
+        found[i] = outcome_of(analyze_streamed(read, state, job.n, *options), job.n)
     if job.stored:
         paths = _paths(job, numbers)
         found |= map_rows(lambda y: {i: entries[i].of_series(y) for i in job.stored}, paths)

@@ -1,6 +1,6 @@
 """Batch estimators on series that are read once, a chunk at a time, and never stored.
 
-Each step works on a row of lanes, one series to a lane. The scale and the flags are those of
+Each step works on a row of lanes, one series to a lane. The scale and the flags are found as in
 `standardize`, from the values so far; the scale only grows, by powers of two, so sums follow it
 exactly. With each chunk the moments restart from the last m values, measured from their own mean,
 so neither rounding nor an offset builds up.
@@ -120,7 +120,7 @@ class _Progress(NamedTuple):
 
     state: PyTree
     origin: Lanes  # the mean of the last m values
-    reference: Lanes  # the first value
+    reference: Lanes  # the last value of the first chunk
     reach: Lanes  # Σ |y − reference|
     recent: Rows  # the last m values, less the origin
     totals: Rows  # Σ (y − origin), over the series and then over each estimator's span
@@ -134,11 +134,11 @@ def assess_streamed(group: Sequence[Streamable], source: Source) -> list[Assessm
 
     def advance(past: _Progress, first: Array) -> _Progress:
         state, values = source.read(past.state, steps, first)
-        values, times = values.astype(source.dtype), first + jnp.arange(steps)
-        reference = jnp.where(first == 0, values[0], past.reference)
-        origin = jnp.where(first == 0, values[-1], past.origin)  # the first may be far off
+        times = first + jnp.arange(steps)
+        # Not the first value, which may be a start far from all the rest.
+        reference, origin = (jnp.where(first, v, values[-1]) for v in (past.reference, past.origin))
         if n % steps:
-            values = jnp.where((times < n)[:, None], values, origin)
+            values = jnp.where((times < n)[:, None], values, reference)
         folded = sum(abs(part - reference) for part in jnp.split(values, np.gcd(steps, 8)))
         reach = past.reach + _dot(np.ones(len(folded)), folded)  # far faster than XLA's own sum
         scale = power_of_two(reach / n)

@@ -37,6 +37,18 @@ PATHS = {
 }
 
 
+@functools.cache
+def chunk_length(m):
+    estimators = [jo.QuadraticForm(kernel(name), m, stride) for name, stride in GROUPS[m]]
+    return min(estimator._streamable(N, np.float32).steps for estimator in estimators)
+
+
+def scale_of(stack, m):
+    """The mean distance from the first chunk's last value, down to a power of two."""
+    reach = np.abs(stack - stack[:, chunk_length(m) - 1, None]).mean(-1, dtype=float)
+    return 2 ** np.floor(np.log2(np.where(reach == 0, 1, reach)))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def both_ways(m, stack):
     estimators = [jo.QuadraticForm(kernel(name), m, stride) for name, stride in GROUPS[m]]
@@ -64,7 +76,7 @@ def test_both_ways_give_the_same_value_and_flags(m, seed, unit, offset, place):
     for (name, stride), streamed, stored in zip(GROUPS[m], *both_ways(m, stack), strict=True):
         streamed, stored = jax.tree.map(np.asarray, (streamed, stored))
         np.testing.assert_array_equal(streamed.status, stored.status)
-        np.testing.assert_array_equal(streamed.scale[:7], stored.scale[:7])
+        np.testing.assert_array_equal(streamed.scale[:7], scale_of(stack[:7], m))
         np.testing.assert_allclose(streamed.dof, stored.dof, rtol=1e-6)
         size = np.abs(np.nan_to_num(stack, neginf=0)).max(-1) + 1e-37
         np.testing.assert_allclose(streamed.mean / size, stored.mean / size, atol=2e-6)
