@@ -13,11 +13,11 @@ from jaxout._core import Interval, default_float
 from jaxout._execution import compiled
 from jaxout._sequential.monitor import Monitor
 from jaxout._sequential.procedure import CHUNK
-from jaxout._sequential.rule import Outputs, Rule
+from jaxout._sequential.rule import Judge, Outputs, Rule
 from jaxout.processes import Process
 
 # A process takes this many steps at a time.
-_STRIDE = 512
+STRIDE = 512
 # A source: from its state and a stride's number to the next state and outputs, time first.
 Draw: TypeAlias = Callable[[PyTree, Int[Array, ""]], tuple[PyTree, PyTree]]
 
@@ -38,17 +38,33 @@ def with_stable_types(state: PyTree, draw: Draw) -> tuple[PyTree, PyTree]:
     return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), state, later), outputs
 
 
-def run_compiled(
-    draw: Draw, state: PyTree, rule: Rule, stride: int, chunk: int, count_type: type = np.int32
-) -> PyTree[Interval]:
-    """Draw until the rule is content or has had its `max_n`, which `count_type` can hold.
+def float_type(outputs: PyTree) -> np.dtype:
+    """The type in which these outputs are analysed."""
+    floats = [x.dtype for x in jax.tree.leaves(outputs) if x.dtype in (np.float32, np.float64)]
+    return np.result_type(*floats) if floats else default_float()
 
-    Each draw gives `stride` observations, and the rule gets up to `chunk` at a time.
+
+def count_type_for(max_n: int) -> type:
+    """A type that holds any count of such a run."""
+    wide = np.int64 if default_float() == np.float64 else np.float32
+    return np.int32 if max_n < 2**31 - 2**22 else wide
+
+
+def until_content(
+    advance: Callable[..., tuple[PyTree, PyTree]],
+    source_state: PyTree,
+    rule: Judge,
+    rule_state: PyTree,
+    stride: int,
+    chunk: int,
+    count_type: type = np.int32,
+) -> Interval:
+    """Advance until the rule is content or has had its `max_n`, which `count_type` can hold.
+
+    `advance(source_state, rule_state, strides, count)` gives both states after `count` more
+    observations, `chunk` at most. All but the last end on a whole number of `strides`.
     """
-    state, shapes = with_stable_types(state, draw)
-    floats = [x.dtype for x in jax.tree.leaves(shapes) if x.dtype in (np.float32, np.float64)]
-    dtype = np.result_type(*floats) if floats else default_float()
-    outputs, last = Outputs.of(shapes), -(-rule.max_n // stride)
+    last = -(-rule.max_n // stride)
 
     def surplus(strides: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.where(strides == last, jnp.int32(-rule.max_n % stride), 0)
@@ -61,25 +77,41 @@ def run_compiled(
         return loop._replace(rule_state=state, findings=findings, next_look=goal)
 
     def one_chunk(loop: _Loop) -> _Loop:
-        def one_stride(i: Int[Array, ""], carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            state, drawn = draw(carry[0], loop.strides + i)
-            y = jnp.concatenate([x.reshape(stride, -1).T for x in jax.tree.leaves(drawn)], 0, dtype)
-            return state, lax.dynamic_update_slice_in_dim(carry[1], y, i * stride, 1)
-
         more = jnp.minimum(loop.next_look - loop.strides, chunk // stride)
-        empty = jnp.zeros((outputs.size, chunk), dtype)
-        state, y = lax.fori_loop(jnp.int32(0), more, one_stride, (loop.source_state, empty))
         strides = loop.strides + more
-        observed = rule.observe(loop.rule_state, y, more * stride - surplus(strides))
-        fed = loop._replace(source_state=state, rule_state=observed, strides=strides)
+        count = more * stride - surplus(strides)
+        states = advance(loop.source_state, loop.rule_state, loop.strides, count)
+        fed = _Loop(*states, loop.findings, strides, loop.next_look)
         return lax.cond(strides == loop.next_look, look, lambda loop: loop, fed)
 
-    first_look = jnp.int32(-(-rule.first_n // stride))
-    loop = _Loop(state, rule.start(outputs, dtype), None, jnp.int32(0), first_look)
+    loop = _Loop(
+        source_state, rule_state, None, jnp.int32(0), jnp.int32(-(-rule.first_n // stride))
+    )
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, loop).findings)
     loop = loop._replace(findings=blank)
     loop = lax.while_loop(lambda loop: loop.strides < loop.next_look, one_chunk, loop)
-    return outputs.results(rule.report(loop.findings, interrupted=False))
+    return rule.report(loop.findings, interrupted=False)
+
+
+def run_compiled(
+    draw: Draw, state: PyTree, rule: Rule, stride: int, chunk: int, count_type: type = np.int32
+) -> PyTree[Interval]:
+    """Draw `stride` observations at a time, and hand the rule up to `chunk` at a time."""
+    state, shapes = with_stable_types(state, draw)
+    outputs, dtype = Outputs.of(shapes), float_type(shapes)
+
+    def advance(state: PyTree, rule_state: PyTree, strides: Array, count: Array) -> PyTree:
+        def one_stride(i: Int[Array, ""], carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+            state, drawn = draw(carry[0], strides + i)
+            y = jnp.concatenate([x.reshape(stride, -1).T for x in jax.tree.leaves(drawn)], 0, dtype)
+            return state, lax.dynamic_update_slice_in_dim(carry[1], y, i * stride, 1)
+
+        empty = jnp.zeros((outputs.size, chunk), dtype)
+        state, y = lax.fori_loop(jnp.int32(0), -(-count // stride), one_stride, (state, empty))
+        return state, rule.observe(rule_state, y, count)
+
+    start = rule.start(outputs, dtype)
+    return outputs.results(until_content(advance, state, rule, start, stride, chunk, count_type))
 
 
 @compiled
@@ -88,10 +120,8 @@ def run_process(process: Process, key: PRNGKeyArray, monitor: Monitor) -> PyTree
     start, noise_key = process._begin(key)
 
     def draw(state: PyTree, stride: Int[Array, ""]) -> tuple[PyTree, PyTree]:
-        epoch = stride // (2**32 // _STRIDE)  # steps are numbered in 32 bits, then get a new key
+        epoch = stride // (2**32 // STRIDE)  # steps are numbered in 32 bits, then get a new key
         key = lax.select(epoch == 0, noise_key, jax.random.fold_in(noise_key, epoch))
-        return process._advance(state, key, _STRIDE, stride.astype(np.uint32) * np.uint32(_STRIDE))
+        return process._advance(state, key, STRIDE, stride.astype(np.uint32) * np.uint32(STRIDE))
 
-    wide = np.int64 if default_float() == np.float64 else np.float32
-    count_type = np.int32 if monitor.max_n < 2**31 - 2**22 else wide
-    return run_compiled(draw, start, monitor, _STRIDE, CHUNK, count_type)
+    return run_compiled(draw, start, monitor, STRIDE, CHUNK, count_type_for(monitor.max_n))

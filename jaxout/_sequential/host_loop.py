@@ -1,5 +1,6 @@
-"""The loop for a plain Python source, with a progress line and a result at Ctrl-C."""
+"""The loop on the host, with a progress line and a result at Ctrl-C; and a Python source for it."""
 
+import abc
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -18,24 +19,93 @@ from jaxout._core import (
     precision_so_far,
 )
 from jaxout._sequential.procedure import CHUNK
-from jaxout._sequential.rule import Outputs, Rule
+from jaxout._sequential.rule import Judge, Outputs, Rule
 
 
-class Reader:
+class Session(abc.ABC):
+    """A run so far. Each change is one assignment, so an interrupt finds it whole."""
+
+    unit = "observations"
+    per_step = 1  # the units in each of the `n` that the rule counts
+    precision: type = np.float32  # the least that the rule's calls need
+
+    def __init__(self, rule: Judge) -> None:
+        self.rule, self.n = rule, 0
+        self.state: PyTree = None
+        self.findings: PyTree = None
+
+    @abc.abstractmethod
+    def advance(self, wanted: int) -> int:
+        """Take some of the observations wanted, and say how many: none if the source has ended."""
+
+    def flush(self) -> int:
+        """Take in what an interrupt left behind, and say how much that was."""
+        return 0
+
+    def look(self) -> int:
+        """Let the rule decide, and say how many observations it wants in all: zero to stop."""
+        with precision_for(self.precision):
+            self.state, self.findings, wanted = self.rule.decide(self.state, np.int64(self.n))
+        wanted = min(float(np.asarray(wanted)), int(self.rule.max_n))
+        return max(math.ceil(wanted), self.n + 1) if wanted > 0 else 0
+
+    def result(self, interrupted: bool) -> Interval:
+        with precision_for(self.precision):
+            return self.rule.report(self.findings, interrupted)
+
+    def progress_line(self) -> str:
+        result = None if self.findings is None else jax.device_get(self.result(False))
+        return precision_so_far(self.n * self.per_step, self.unit, result)
+
+
+def run_on_host(session: Session, progress: bool | None) -> Interval:
+    """Advance until the rule is content, the budget or the source ends, or Ctrl-C."""
+    goal, interrupted = session.rule.first_n, False
+    with Progress(progress) as display:
+        try:
+            while goal:
+                ended = session.advance(goal - session.n) == 0 or session.n == session.rule.max_n
+                if ended or session.n >= goal:
+                    goal = session.look() * (not ended)
+                display.show(session.progress_line)
+        except KeyboardInterrupt:
+            session.flush()
+            session.look()
+            interrupted = True
+    return session.result(interrupted)
+
+
+class Reader(Session):
     """A function of k or an iterator. What is fetched stays `unread` until the rule has had it."""
 
-    unit, chunk = "observations", CHUNK
+    chunk, precision = CHUNK, np.float64
+    rule: Rule
 
-    def __init__(self, source: Callable[[int], Data] | Iterable[Data]) -> None:
+    def __init__(self, source: Callable[[int], Data] | Iterable[Data], rule: Rule) -> None:
+        super().__init__(rule)
         self._source = source if callable(source) else map(_copied, source)
+        self.outputs = Outputs.of(np.empty(0))
         self.unread: Data = []
 
-    def fetch(self, k: int) -> None:
+    def run(self, progress: bool | None) -> PyTree[Interval]:
+        """The result for each leaf of the outputs, in NumPy."""
+        result = jax.tree.map(np.array, run_on_host(self, progress))
+        return self.outputs.results(result)
+
+    def look(self) -> int:
+        if not self.n:
+            with precision_for(np.float64):
+                self.state = self.rule.start(self.outputs, np.dtype(np.float64))
+        return super().look()
+
+    def advance(self, wanted: int) -> int:
+        k = min(wanted, self.chunk)
         block = self._source(k) if callable(self._source) else itertools.islice(self._source, k)
         if isinstance(block, Iterator):
             self.unread.extend(block)  # which keeps what came before an interrupt
         else:
             self.unread = block
+        return self.flush()
 
     def columns(self) -> PyTree[np.ndarray]:
         """What is unread, as arrays with time first. A list holds an entry for each observation."""
@@ -57,6 +127,27 @@ class Reader:
             )
         return columns
 
+    def flush(self) -> int:
+        """Pass on what is unread, and say how much that was."""
+        leaves = jax.tree.leaves(columns := self.columns())
+        count = min(len(leaves[0]), int(self.rule.max_n) - self.n) if leaves else 0
+        if count == 0:
+            return 0
+        if (now := Outputs.of(columns)) != self.outputs and self.n:
+            raise ValueError(
+                f"The shapes of the source's outputs changed from {self.outputs} to {now}."
+            )
+        self.outputs, width = now, self.chunk
+        rows = np.zeros((now.size, count + -count % width))
+        rows[:, :count] = np.hstack([leaf[:count].reshape(count, -1) for leaf in leaves]).T
+        with precision_for(np.float64):
+            state = self.state if self.n else self.rule.start(now, np.dtype(np.float64))
+            for start in range(0, count, width):
+                filled = np.int32(min(count - start, width))
+                state = self.rule.observe(state, rows[:, start : start + width], filled)
+        self.state, self.n, self.unread = state, self.n + count, []
+        return count
+
 
 def _is_list(node: object) -> bool:
     return isinstance(node, list)
@@ -66,69 +157,3 @@ def _copied(observation: Data) -> Data:
     """A model may yield one dict or array again and again, changed in place."""
     plain = isinstance(observation, float | int)
     return observation if plain else jax.tree.map(np.array, observation)
-
-
-class _Session:
-    """The run so far. Each change is one assignment, so an interrupt finds it whole."""
-
-    def __init__(self, reader: Reader, rule: Rule) -> None:
-        self.reader, self.rule = reader, rule
-        self.outputs, self.n = Outputs.of(np.empty(0)), 0
-        self.state = self.findings = None
-
-    def _state(self) -> PyTree:
-        return self.state if self.n else self.rule.start(self.outputs, np.dtype(np.float64))
-
-    def feed(self) -> int:
-        """Pass on what the reader holds, and say how much that was."""
-        leaves = jax.tree.leaves(columns := self.reader.columns())
-        count = min(len(leaves[0]), int(self.rule.max_n) - self.n) if leaves else 0
-        if count == 0:
-            return 0
-        if (now := Outputs.of(columns)) != self.outputs and self.n:
-            raise ValueError(
-                f"The shapes of the source's outputs changed from {self.outputs} to {now}."
-            )
-        self.outputs, width = now, self.reader.chunk
-        rows = np.zeros((now.size, count + -count % width))
-        rows[:, :count] = np.hstack([leaf[:count].reshape(count, -1) for leaf in leaves]).T
-        with precision_for(np.float64):
-            state = self._state()
-            for start in range(0, count, width):
-                filled = np.int32(min(count - start, width))
-                state = self.rule.observe(state, rows[:, start : start + width], filled)
-        self.state, self.n, self.reader.unread = state, self.n + count, []
-        return count
-
-    def look(self) -> int:
-        """Let the rule decide, and say how many observations it wants in all: zero to stop."""
-        with precision_for(np.float64):
-            self.state, self.findings, wanted = self.rule.decide(self._state(), np.int64(self.n))
-        wanted = min(float(np.asarray(wanted)), int(self.rule.max_n))
-        return max(math.ceil(wanted), self.n + 1) if wanted > 0 else 0
-
-    def result(self, interrupted: bool = False) -> Interval:
-        with precision_for(np.float64):
-            return jax.tree.map(np.array, self.rule.report(self.findings, interrupted))
-
-    def progress_line(self) -> str:
-        result = None if self.findings is None else self.result()
-        return precision_so_far(self.n, self.reader.unit, result)
-
-
-def run_on_host(reader: Reader, rule: Rule, progress: bool | None) -> PyTree[Interval]:
-    """Read until the rule is content, the budget or the source ends, or Ctrl-C."""
-    session, goal, interrupted = _Session(reader, rule), int(rule.first_n), False
-    with Progress(progress) as display:
-        try:
-            while goal:
-                reader.fetch(min(goal - session.n, reader.chunk))
-                ended = session.feed() == 0 or session.n == rule.max_n
-                if ended or session.n >= goal:
-                    goal = session.look() * (not ended)
-                display.show(session.progress_line)
-        except KeyboardInterrupt:
-            session.feed()
-            session.look()
-            interrupted = True
-    return session.outputs.results(session.result(interrupted))

@@ -29,9 +29,13 @@ class Monitor(NamedTuple):
         return min(max(self.min_n, self.procedure.first_n, 1), self.max_n)
 
     @compiled
-    def start(self, outputs: Outputs, dtype: np.dtype) -> PyTree:
+    def targets(self, outputs: Outputs, dtype: np.dtype) -> Target:
         pairs = self.target._asdict().items()
-        targets = Target(*(_for_each(outputs, name, bound, dtype) for name, bound in pairs))
+        return Target(*(_for_each(outputs, name, bound, dtype) for name, bound in pairs))
+
+    @compiled
+    def start(self, outputs: Outputs, dtype: np.dtype) -> PyTree:
+        targets = self.targets(outputs, dtype)
         return jax.vmap(lambda _: self.procedure.start(dtype, self.max_n))(targets), targets
 
     def observe(
@@ -64,7 +68,8 @@ def _for_each(outputs: Outputs, name: str, bounds: PyTree, dtype: np.dtype) -> A
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _map_outputs(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+def map_outputs(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
+    """`function` for each output, along the first axis."""
     if len(jax.tree.leaves(stacks)[0]) > 1:
         return jax.vmap(function)(*stacks)
     # Without vmap, a procedure's branches stay branches.
@@ -75,7 +80,7 @@ def _map_outputs(function: Callable[..., PyTree], *stacks: PyTree) -> PyTree:
 # These two take no budget, so that a Python source with a new one does not compile them again.
 @compiled
 def _observe(procedure: Procedure, states: PyTree, y: Array, count: Int[Array, ""]) -> PyTree:
-    return _map_outputs(lambda state, row: procedure.observe(state, row, count), states, y)
+    return map_outputs(lambda state, row: procedure.observe(state, row, count), states, y)
 
 
 @compiled
@@ -94,5 +99,5 @@ def _decide(
         status = result.status | flag_if(wanted != 0, Status.BUDGET_SPENT)
         return state, replace(result, status=status), jnp.where(wanted > 0, wanted, 0)
 
-    states, result, wanted = _map_outputs(decide, states, targets)
+    states, result, wanted = map_outputs(decide, states, targets)
     return states, result, jnp.max(wanted)

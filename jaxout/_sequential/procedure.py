@@ -89,19 +89,26 @@ class Automatic(Procedure):
         self, state: _State, target: Target, confidence: float, count_type: np.dtype
     ) -> tuple[_State, Analysis, Float[Array, ""]]:
         result = apply_rule(run_of_stream(state.stream, count_type), confidence)
-        allowed = target.allowed(result.estimate)
-        # Stopping at the first narrow interval costs coverage of the order 1/dof.
-        met = result.ok & (result.half_width * (1 + 0.5 / result.dof) <= allowed)
-        hopeless = (result.status & Status.NOT_FINITE) != 0
-        n = result.n.astype(result.estimate.dtype)
-        # Each look is a chance to stop by luck, so looks are kept apart. A forecast is rough,
-        # so the run does not go far on one.
-        forecast = jnp.nan_to_num(result._required(*map(jnp.asarray, target)), nan=jnp.inf)
-        wanted = jnp.where(met | hopeless, 0, jnp.clip(forecast, 1.15 * n, 1.6 * n))
-        # With no target, a run still stops by luck when its flags happen to clear.
-        by_luck = met & (state.prolonged | (allowed < jnp.inf))
-        result = _allowing_for_luck(result, jnp.where(by_luck, allowed, 0))
+        result, wanted = stop_or_continue(result, target, state.prolonged)
         return state._replace(prolonged=state.prolonged | (wanted > 0)), result, wanted
+
+
+def stop_or_continue(
+    result: Analysis, target: Target, prolonged: Bool[Array, ""]
+) -> tuple[Analysis, Float[Array, ""]]:
+    """The result to give if the run ends here, and the observations wanted: zero to stop."""
+    allowed = target.allowed(result.estimate)
+    # Stopping at the first narrow interval costs coverage of the order 1/dof.
+    met = result.ok & (result.half_width * (1 + 0.5 / result.dof) <= allowed)
+    hopeless = (result.status & Status.NOT_FINITE) != 0
+    n = result.n.astype(result.estimate.dtype)
+    # Each look is a chance to stop by luck, so looks are kept apart. A forecast is rough,
+    # so the run does not go far on one.
+    forecast = jnp.nan_to_num(result._required(*map(jnp.asarray, target)), nan=jnp.inf)
+    wanted = jnp.where(met | hopeless, 0, jnp.clip(forecast, 1.15 * n, 1.6 * n))
+    # With no target, a run still stops by luck when its flags happen to clear.
+    by_luck = met & (prolonged | (allowed < jnp.inf))
+    return _allowing_for_luck(result, jnp.where(by_luck, allowed, 0)), wanted
 
 
 def _allowing_for_luck(result: Analysis, allowed: Float[Array, ""]) -> Analysis:

@@ -41,22 +41,14 @@ class Outputs(NamedTuple):
         return str(self.structure.unflatten(self.shapes))
 
 
-class Rule(Protocol):
-    """One loop traces these methods and the other calls them, so a rule compiles its own work."""
+class Judge(Protocol):
+    """When to stop. One loop traces the methods and the other calls them, so each is compiled."""
 
     @property
     def first_n(self) -> int: ...
 
     @property
     def max_n(self) -> int | np.int32: ...
-
-    def start(self, outputs: Outputs, dtype: np.dtype) -> PyTree:
-        """The state before any observation."""
-
-    def observe(
-        self, state: PyTree, y: Float[ArrayLike, "outputs chunk"], count: Int[ArrayLike, ""], /
-    ) -> PyTree:
-        """Take in the first `count` columns."""
 
     def decide(
         self, state: PyTree, n: Real[ArrayLike, ""], /
@@ -70,3 +62,15 @@ class Rule(Protocol):
     def report(self, findings: PyTree, /, interrupted: bool) -> Interval:
         """The result for each output, if the run ends with these findings."""
         ...
+
+
+class Rule(Judge, Protocol):
+    """A judge that is handed every observation."""
+
+    def start(self, outputs: Outputs, dtype: np.dtype) -> PyTree:
+        """The state before any observation."""
+
+    def observe(
+        self, state: PyTree, y: Float[ArrayLike, "outputs chunk"], count: Int[ArrayLike, ""], /
+    ) -> PyTree:
+        """Take in the first `count` columns."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable
 
+import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
@@ -10,13 +12,27 @@ from jaxout._automatic import Analysis
 from jaxout._core import Data, check_count, check_key, check_probability, is_traced, warn_if_flagged
 from jaxout._execution import check_on_host
 from jaxout._sequential.compiled_loop import run_process
-from jaxout._sequential.host_loop import Reader, run_on_host
+from jaxout._sequential.host_loop import Reader
 from jaxout._sequential.monitor import Monitor
+from jaxout._sequential.pooled import run_pooled
 from jaxout._sequential.procedure import Automatic, Procedure, Target
 from jaxout.processes import Process
 
 # Beyond this, block sizes would not fit 32 bits.
 _MOST_OBSERVATIONS = 10**12
+# Pooled runs must each outlast their warm-up, so the default budget grows with their number.
+_DEFAULT_STEPS_PER_RUN = 250_000
+_NO_GRADIENT = (
+    "jax.grad cannot pass back through run_until, which stores no path. For the derivative of a "
+    "steady-state mean, with its interval, use jo.analyze_derivative."
+)
+
+
+class _Default(int):
+    """Tells a default from the same number given by the caller."""
+
+
+_BUDGET = _Default(10**8)
 
 
 def run_until(
@@ -27,9 +43,10 @@ def run_until(
     relative: PyTree | None = None,
     confidence: float = 0.95,
     min_n: int = 0,
-    max_n: int = 10**8,
+    max_n: int = _BUDGET,
     procedure: Procedure | None = None,
     progress: bool | None = None,
+    runs: int | None = None,
 ) -> PyTree[Analysis]:
     """Run a model until the interval for each output's steady-state mean is narrow enough.
 
@@ -48,29 +65,59 @@ def run_until(
         confidence: The nominal coverage.
         min_n: Take at least this many observations, for a model with a slow or rare effect
             that a short run cannot reveal.
-        max_n: The most observations to take.
+        max_n: The most observations to take. With `runs`, the default is at least 250,000 each.
         procedure: Another stopping rule, from `jo.procedures` or your own `Procedure`.
-        progress: Whether a Python source shows its progress on standard error. By default it
-            does on a terminal or in a notebook.
+        progress: Whether a Python source, or `runs`, shows its progress on standard error. By
+            default it does on a terminal or in a notebook.
+        runs: Advance this many paths of a process together, on all cores or devices, and pool
+            them into one answer with one warm-up. Path r has the key `jax.random.fold_in(key, r)`.
+            `n`, `min_n` and `max_n` count the observations of all runs. They go on until the
+            bias of their start is small beside the interval, and Ctrl-C returns the result so far.
 
     >>> import jax, jaxout as jo
     >>> result = jo.run_until(jo.processes.MM1(0.5, start=0), key=jax.random.key(0), relative=0.05)
     >>> bool(result.ok), bool(result.half_width <= 0.05 * result.estimate)
     (True, True)
     """
+    if runs is not None:
+        runs = _check_runs(runs, source, procedure)
+        if max_n is _BUDGET:
+            max_n = min(max(max_n, _DEFAULT_STEPS_PER_RUN * runs), _MOST_OBSERVATIONS)
     min_n, max_n = check_count("min_n", min_n, minimum=0), check_count("max_n", max_n)
     if not min_n <= max_n <= _MOST_OBSERVATIONS:
         raise ValueError(f"max_n must lie between min_n={min_n:,} and 10**12, got {max_n:,}.")
     target = Target(_bounds("half_width", half_width), _bounds("relative", relative))
     confidence = check_probability("confidence", confidence)
     monitor = Monitor(check_procedure(procedure), target, confidence, min_n, max_n)
-    if isinstance(source, Process):
+    if isinstance(source, Process) and runs is not None:
+        result = run_pooled(source, check_key(key), runs, monitor, progress)
+    elif isinstance(source, Process):
         result = run_process(source, check_key(key), monitor)
     else:
         _check_python_source(source, key)
-        result = run_on_host(Reader(source), monitor, progress)
+        result = Reader(source, monitor).run(progress)
     warn_if_flagged(result)
-    return result
+    return jax.tree.map(_forward_mode_only, result)
+
+
+def _forward_mode_only(field: ArrayLike) -> ArrayLike:
+    if not (is_traced(field) and eqx.is_inexact_array(field)):
+        return field
+    return eqxi.nondifferentiable_backward(field, msg=_NO_GRADIENT)
+
+
+def _check_runs(runs: object, source: object, procedure: object) -> int:
+    if not isinstance(source, Process):
+        raise TypeError(
+            "runs= needs a process or jo.Model, whose paths JAX can advance together. Pool stored "
+            "runs of a Python model with jo.analyze(paths, pool=True)."
+        )
+    if procedure is not None:
+        raise TypeError(
+            "A procedure follows one path, and runs= pools many by run_until's own rule. "
+            "Leave out one of the two."
+        )
+    return check_count("runs", runs)
 
 
 def check_procedure(procedure: object) -> Procedure:

@@ -24,7 +24,7 @@ from jaxout._core import (
 )
 from jaxout._execution import check_on_host, compiled
 from jaxout._numerics import Blocks, merge, observations, t_interval
-from jaxout._sequential import Outputs, Reader, StoppedInterval, Target, run_compiled, run_on_host
+from jaxout._sequential import Outputs, Reader, StoppedInterval, Target, run_compiled
 
 # A target must still hold after each of this many more replications.
 _LOOK_AHEAD = 5
@@ -84,7 +84,7 @@ def run_until(
     confidence = check_probability("confidence", confidence)
     rule = _Streak(target, np.int32(min_n), np.int32(max_n), confidence)
     if key is None:
-        result = run_on_host(_PythonReplications(source), rule, progress)
+        result = _PythonReplications(source, rule).run(progress)
     else:
         result = _run_function(as_pytree("source", source), check_key(key), rule)
     warn_if_flagged(result)
@@ -179,11 +179,11 @@ class _PythonReplications(Reader):
 
     unit, chunk = "replications", 1
 
-    def __init__(self, source: Callable[[int], PyTree] | Iterable[PyTree]) -> None:
+    def __init__(self, source: Callable[[int], PyTree] | Iterable[PyTree], rule: _Streak) -> None:
         check_on_host("A Python source", "Give a JAX function, with key=.")
         if isinstance(source, str) or not (callable(source) or isinstance(source, Iterable)):
             raise TypeError(f"source must be a function or an iterator, got {source!r}.")
-        super().__init__(map(source, itertools.count()) if callable(source) else source)
+        super().__init__(map(source, itertools.count()) if callable(source) else source, rule)
 
     def columns(self) -> PyTree[np.ndarray]:
         if not self.unread:

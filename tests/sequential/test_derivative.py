@@ -51,3 +51,14 @@ def test_results_nest_as_a_jacobian_does():
 def test_a_process_in_place_of_a_function_is_refused():
     with pytest.raises(TypeError, match="function from parameters"):
         jo.analyze_derivative(jo.processes.MM1(0.5), 1.0, key=jax.random.key(0), n=100)
+
+
+def test_run_until_has_a_forward_derivative_and_grad_names_the_cure():
+    def estimate(mean, **options):
+        process = jo.processes.AR1(0.5, mean=mean)
+        return jo.run_until(process, key=jax.random.key(0), half_width=1, **options).estimate
+
+    assert jax.jacfwd(estimate)(3.0) == pytest.approx(1, rel=1e-4)
+    for options in {}, {"runs": 2}:
+        with pytest.raises(RuntimeError, match=r"use jo\.analyze_derivative"):
+            jax.eval_shape(jax.grad(lambda mean, options=options: estimate(mean, **options)), 3.0)
