@@ -15,15 +15,15 @@ from bench.coverage import covers, print_table
 from bench.test_bed import TEST_BED
 
 QUEUE = TEST_BED["M/M/1 0.9, empty"]
-# The pooled rule was designed on the queue, with other keys. It had not seen the AR(1).
+# The pooled rule was designed on the queue, with other keys. The AR(1) played no part.
 POOLED = [
     # process, runs, relative half-width, trials for each 1,000 of --runs
     ("M/M/1 0.9, empty", 16, None, 2000),
-    ("M/M/1 0.9, empty", 16, 0.05, 1000),
-    ("M/M/1 0.9, empty", 256, None, 800),
+    ("M/M/1 0.9, empty", 16, 0.05, 800),
+    ("M/M/1 0.9, empty", 256, None, 700),
     ("M/M/1 0.9, empty", 4096, None, 300),
     ("AR(1) 0.995, cold start", 16, None, 1000),
-    ("AR(1) 0.995, cold start", 256, None, 400),
+    ("AR(1) 0.995, cold start", 256, None, 300),
     ("AR(1) 0.995, cold start", 4096, None, 100),
 ]
 
@@ -66,16 +66,17 @@ def pooled_row(seed, name, runs, relative, trials):
         f"{covers(result, process.mean).mean():.3f}",
         f"{np.mean(result.estimate - process.mean) / result.std_error.mean():.2f}",
         f"{result.n.mean() / runs:,.0f}",
+        f"{result.n.max() // runs:,}",
         f"{result.half_width.mean() / process.mean:.2%}",
     ]
 
 
 def pooled(trials):
     print_table(
-        ["process", "runs", "target", "trials", "coverage", "bias", "steps", "half-width"],
+        ["process", "runs", "target", "trials", "coverage", "bias", "steps", "most", "half-width"],
         (
             pooled_row(seed, *case, max(1, share * trials // 1000))
-            for seed, (*case, share) in enumerate(POOLED, start=500)
+            for seed, (*case, share) in enumerate(POOLED, start=700)
         ),
     )
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxout._automatic import Analysis, apply_rule
@@ -22,9 +23,11 @@ from jaxout._sequential.procedure import Target, stop_or_continue
 from jaxout._sequential.rule import Outputs
 from jaxout.processes import Process
 
-# In standard errors. It takes a 90% interval to 89%, and is about a seventh of its half-width,
+# In standard errors. It takes a 90% interval to 89.3%, and is about an eighth of its half-width,
 # which is within the target when the run stops.
-_MOST_BIAS = 0.25
+_MOST_BIAS = 0.2
+# In standard deviations. A warm-up may end late by chance, on less evidence than this.
+_CLEAR_BIAS = 4.0
 # A run's steps are counted in 32 bits.
 _MOST_STEPS = 2 * 10**9
 
@@ -33,8 +36,8 @@ def remaining_bias(run: Run, result: Analysis) -> Float[Array, ""]:
     """How much of the start's bias may be left after the warm-up, in standard errors.
 
     A warm-up ends where the runs' average is lost in its noise, and the bias goes on below that
-    for a time T: the output's memory σ²/Var(Y), or the time in which the warm-up fell by a factor
-    e if that is longer. What the next T steps add to the estimate is measured. Its own noise is
+    for a time T: the output's memory σ²/Var(Y), or the time in which the bias fell by a factor e
+    if that is longer. What the next T steps add to the estimate is measured. Its own noise is
     √(T/L) standard errors for L steps kept, so that much can hide, however many runs there are.
     """
     table, dtype = run.ensemble(), result.estimate.dtype
@@ -46,10 +49,20 @@ def remaining_bias(run: Run, result: Analysis) -> Float[Array, ""]:
     memory = jnp.maximum(whole.weight / result.ess, size)
     noise = result.std_error * jnp.sqrt(length / memory)
     fall = jnp.log(jnp.abs(table.minus(whole)[0]) / noise)
-    decay = jnp.maximum(memory, warmup / jnp.maximum(fall, 1))
+    clear = _clearly_biased(table.only(starts < warmup), whole, result.std_error).astype(dtype)
+    decay = jnp.maximum(memory, clear * size / jnp.maximum(fall, 1))
     early = combine(kept.only(starts < warmup + decay))
     measured = jnp.abs(early.minus(whole)) * (early.weight / whole.weight) / result.std_error
     return jnp.maximum(measured, jnp.sqrt(decay / length))
+
+
+def _clearly_biased(warmup: Blocks, whole: Blocks, std_error: Array) -> Int[Array, ""]:
+    """The blocks up to the last from which the rest of the warm-up is clearly off the mean."""
+    shares = warmup.weight / whole.weight
+    share, excess = lax.cumsum(jnp.stack([shares, shares * warmup.minus(whole)]), 1, reverse=True)
+    # The rest has 1/share times the estimate's variance, and their difference the sum of both.
+    clear = jnp.abs(excess) > _CLEAR_BIAS * std_error * jnp.sqrt(share * (1 + share))
+    return jnp.max(jnp.where(clear, np.arange(1, BLOCKS + 1, dtype=np.int32), 0))
 
 
 def _analysis_per_run(run: Run, confidence: float) -> Analysis:

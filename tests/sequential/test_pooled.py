@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from support.analyses import coverage, quiet, sampling_error
 
 import jaxout as jo
 from jaxout import Status
+from jaxout._automatic.run import Run
+from jaxout._numerics import Blocks
+from jaxout._sequential.pooled import remaining_bias
 
 pytestmark = quiet
 KEY = jax.random.key(0)
@@ -83,7 +87,7 @@ def test_a_loose_target_waits_until_the_start_is_forgotten_and_covers():
     assert result.ok.all()
     assert coverage(result, 4) >= 0.95 - sampling_error(0.95, trials)
     errors = (result.estimate - 4) / result.std_error
-    assert abs(errors.mean()) < 0.25 + 3 / np.sqrt(trials)
+    assert abs(errors.mean()) < 0.2 + 3 / np.sqrt(trials)
 
 
 def test_a_warm_up_that_is_long_beside_the_rest_is_too_short():
@@ -153,3 +157,23 @@ print(result.n, result.upper)
 def test_a_wrong_argument_names_its_cure(source, options, error, match):
     with pytest.raises(error, match=match):
         jo.run_until(source, key=KEY, **options)
+
+
+def test_a_late_warm_up_asks_for_more_only_if_it_was_needed():
+    """Independent unit normals: 4 runs of 1,000 blocks of 8, of which 400 are cut."""
+    used = np.broadcast_to(np.arange(1024) < 1000, (4, 1024)).astype(np.float32)
+    noise = np.random.default_rng(0).normal(size=used.shape).astype(np.float32) / 8**0.5
+    kept = 4 * 600 * 8
+    result = SimpleNamespace(
+        estimate=np.float32(0), warmup=np.int32(3200), ess=kept, std_error=kept**-0.5
+    )
+
+    @jax.jit
+    def bias(offset):
+        means = noise + offset * (np.arange(1024) < 400)
+        table = Blocks(8 * used, 0 * used, means * used, (7 / 8) ** 0.5 * used)
+        return remaining_bias(Run(table, jnp.int32(8), jnp.full(4, 8000)), result)
+
+    assert np.sqrt(8 / 4800) <= bias(0.0) * 1.001 < 3 * np.sqrt(8 / 4800)
+    # An offset of 100 falls by ln(100 √32) = 6.3 factors of e to the noise of one block.
+    assert bias(100.0) >= 0.99 * np.sqrt(3200 / 6.34 / 4800)
