@@ -3,6 +3,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax import lax
 
 settings.register_profile(
     "seeded",
@@ -40,4 +41,20 @@ def quick_compile():
     yield
     jax.config.update("jax_disable_most_optimizations", False)
     # The flag is no part of JAX's cache keys, so later tests would reuse the unoptimised code.
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def as_accelerator():
+    """Run the algorithms meant for a GPU on the CPU. The list gains an entry for each choice."""
+    taken = []
+
+    def choose(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lax, "platform_dependent", choose)
+        jax.clear_caches()
+        yield taken
     jax.clear_caches()

@@ -1,9 +1,12 @@
 """The automatic analysis: `analyze*`, its block summary, its rule and the accumulator."""
 
 from jaxout._automatic.accumulator import Accumulator
+from jaxout._automatic.blocks import BLOCKS
 from jaxout._automatic.difference import difference
+from jaxout._automatic.lanes import analyze_streamed, streamed_options
 from jaxout._automatic.mean import analyze
 from jaxout._automatic.quantile import analyze_quantile
 from jaxout._automatic.result import Analysis
 from jaxout._automatic.rule import apply_rule
+from jaxout._automatic.run import Run
 from jaxout._automatic.stream import Stream, absorb, empty_stream, run_of_stream

@@ -59,7 +59,7 @@ def _of_rows(rows: Rows, p: Array, confidence: float, warmup: Int[Array, ""]) ->
     transient = transient_of(run, warmup < 0)
     places = xp.arange(y.shape[-1], dtype=np.int32)
     kept = (places >= transient.blocks * run.size) & (places < run.n[..., None])
-    weights = xp.where(kept, 1 if rows.elapsed is None else rows.elapsed, 0).astype(y.dtype)
+    weights = kept if rows.elapsed is None else xp.where(kept, rows.elapsed, 0)
     estimate = weighted_quantiles(y, weights, p[None])[0]
 
     # Ties count as half, so that the largest value of discrete data still has an indicator.
@@ -78,7 +78,9 @@ def _of_rows(rows: Rows, p: Array, confidence: float, warmup: Int[Array, ""]) ->
     )
     slope = xp.where(slope > 0, slope, ratio(half_width, share.half_width))
     ties = (y == estimate) & (weights > 0)
-    tied_share = ratio(xp.sum(xp.where(ties, weights, 0)), xp.sum(weights))
+    tied_share = ratio(
+        xp.sum(xp.where(ties, weights, 0), dtype=y.dtype), xp.sum(weights, dtype=y.dtype)
+    )
     judged = xp.isfinite(share.ess)
     discrete = judged & (xp.sum(ties) > 1) & (tied_share > share.std_error / 2)
     # An end that would lie beyond the data stops at their extreme.

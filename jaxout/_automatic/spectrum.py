@@ -44,7 +44,7 @@ def cosine_components(
     """From each block's share of the mean of y - ȳ, over `count` blocks from `start`."""
     places = np.arange(BLOCKS, dtype=np.int32) - start
     cells = xp.clip((2 * places + 1) * (_CELLS // 2) // xp.maximum(count, 1), 0, _CELLS - 1)
-    transform = xp.fft.rfft(group_sums(residuals, cells, _CELLS), 2 * _CELLS)[
+    transform = xp.fft.rfft(group_sums(residuals, cells, _CELLS, in_order=True), 2 * _CELLS)[
         ..., 1 : len(_ORDERS) + 1
     ]
     components = xp.real(transform * _half_cell_shift(residuals.dtype))

@@ -9,7 +9,6 @@ That one is merged into its neighbour only when its slot is needed.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxout._automatic.blocks import BLOCKS, SLOTS, summarize_start, traced_block_size
 from jaxout._automatic.run import Run
+from jaxout._execution import when_due
 from jaxout._numerics import Blocks, merge, power_of_two, ratio, regroup, root
 
 # No running sum takes more observations than this before it is restarted.
@@ -66,23 +66,12 @@ def empty_stream(shape: tuple[int, ...], dtype: DTypeLike) -> Stream:
     return Stream(slots, sums, jnp.broadcast_to(start, (*shape, 5)))
 
 
-@jax.custom_batching.custom_vmap
-def in_any_lane(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The condition; under vmap, whether it holds anywhere, so that a cond on it stays a branch."""
-    return condition
-
-
-@in_any_lane.def_vmap
-def _over_lanes(_size: int, _batched: object, condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(condition)), False
-
-
 def push(stream: Stream, value: Array, weight: Array, counts: Bool[Array, ""]) -> Stream:
     """Add one observation, if it `counts`."""
     step = np.array(Position(pending=1, filled=1, block=0, size=0, stride=0), np.int32)
     sums = _summed(stream.sums, value, jnp.where(counts, weight, 0))
     stream = Stream(stream.slots, sums, stream.counters + step * counts)
-    return lax.cond(in_any_lane(_is_due(stream)), _store, lambda stream: stream, stream)
+    return when_due(_is_due(stream), _store, stream)
 
 
 def _summed(sums: Array, value: Array, weight: Array) -> Array:
@@ -95,9 +84,13 @@ def _summed(sums: Array, value: Array, weight: Array) -> Array:
     # While the scale is still tiny, the derivative of a zero deviation could overflow.
     scaled = jnp.where(deviation == 0, 0, deviation) * inverse
     squares = squares * (scale * inverse) ** 2 + weight * scaled**2
-    fields = total + weight, first, deviations + weight * deviation, new_scale, squares
-    # Unlike a stack, a choice by position compiles to one kernel.
-    return lax.select_n(lax.iota(np.int32, 5), *(jnp.broadcast_to(field, 5) for field in fields))
+    return _packed(total + weight, first, deviations + weight * deviation, new_scale, squares)
+
+
+def _packed(*scalars: Array) -> Array:
+    """Unlike a stack, a choice by position compiles to one kernel."""
+    count = len(scalars)
+    return lax.select_n(lax.iota(np.int32, count), *(jnp.broadcast_to(x, count) for x in scalars))
 
 
 def _inverse(power: Array) -> Array:
@@ -129,14 +122,13 @@ def _store(stream: Stream) -> Stream:
     own = block * stride % SLOTS
     moving_in = due & (pending == filled)
     target = jnp.where(moving_in, (own - stride * _HALF) % SLOTS, own)
-    tenant, base = stream.slots.at[jnp.stack([own, target])].get(mode="promise_in_bounds")
+    tenant, base = (stream.slots.at[i].get(mode="promise_in_bounds") for i in (own, target))
     arriving = _pending_block(stream.sums)
     merged = jnp.stack(merge(Blocks(*base), Blocks(*jnp.where(moving_in, tenant, arriving))))
     # One write that depends on the read lets XLA update the table in place.
     places = jnp.stack([jnp.where(moving_in, own, SLOTS), jnp.where(due, target, SLOTS + 1)])
-    slots = stream.slots.at[places].set(
-        jnp.stack([arriving, merged]), mode="drop", unique_indices=True
-    )
+    rows = _packed(*arriving, *merged).reshape(2, 4)
+    slots = stream.slots.at[places].set(rows, mode="drop", unique_indices=True)
 
     full = filled == size
     # The last block has no neighbour to merge with, so it stays open at twice the size.

@@ -55,7 +55,9 @@ def _drop_unread_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _prepare_process() -> None:
+def _prepare_process(command: str) -> None:
+    if command != "study":  # JAX would reserve most of a GPU, to no gain
+        os.environ["JAX_PLATFORMS"] = "cpu"
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -73,5 +75,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = build_parser().parse_args(arguments)
     if arguments is None:
-        _prepare_process()
+        _prepare_process(options.command)
     return _run(options)

@@ -30,6 +30,7 @@ from jaxout._core.progress import precision_so_far as precision_so_far
 from jaxout._core.public_call import boundary as boundary
 from jaxout._core.public_call import in_transformation as in_transformation
 from jaxout._core.public_call import precision_for as precision_for
+from jaxout._core.public_call import usual_promotion as usual_promotion
 from jaxout._core.public_call import warn as warn
 from jaxout._core.public_call import warn_if_flagged as warn_if_flagged
 from jaxout._core.ragged import nonempty as nonempty

@@ -1,5 +1,6 @@
 """Any array in, as floats with time last, and the same kind out."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -92,13 +93,28 @@ def _on_host(name: str, value: Data) -> np.ndarray:
     return array
 
 
+def _from_dlpack(name: str, value: Data) -> AnyArray:
+    if _library(value) == "torch":
+        value = value.detach().contiguous()
+    # JAX takes no array that is strided or read-only. NumPy does, if it is on the host.
+    for read in (
+        jax.dlpack.from_dlpack,
+        np.from_dlpack,
+        lambda x: jax.dlpack.from_dlpack(x.copy()),
+    ):
+        refusal = contextlib.suppress(AttributeError, BufferError, RuntimeError, TypeError)
+        with refusal, jax.enable_x64(True):
+            return read(value)
+    raise TypeError(
+        f"{name}, a {type(value).__name__}, could not be read by DLPack. Pass a contiguous, "
+        "writable copy of it, or a NumPy array."
+    )
+
+
 def as_numbers(name: str, value: Data) -> AnyArray:
     """A NumPy or JAX array of integers, float32 or float64, with no copy where none is needed."""
     if _crosses_by_dlpack(value):
-        if _library(value) == "torch":
-            value = value.detach().contiguous()
-        with jax.enable_x64(True):
-            value = jax.dlpack.from_dlpack(value)
+        value = _from_dlpack(name, value)
     elif _holds(value, jax.core.Tracer):
         value = jnp.asarray(value)
     array = value if isinstance(value, jax.Array) else _on_host(name, value)

@@ -5,7 +5,7 @@ import contextvars
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -53,6 +53,13 @@ def precision_for(*dtypes: DTypeLike) -> contextlib.AbstractContextManager[Any]:
     if any(dtype == np.float64 for dtype in dtypes) and not in_transformation():
         return jax.enable_x64(True)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """A caller's strict rules for types and ranks are meant for the caller's own code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def warn(message: str) -> None:
@@ -134,7 +141,8 @@ def boundary(
             outermost = not traced and not _inside_boundary.get()
             token = _inside_boundary.set(True)
             try:
-                with precision_for(*([array.dtype for array in arrays] or [np.float64])):
+                dtypes = [array.dtype for array in arrays] or [np.float64]
+                with precision_for(*dtypes), usual_promotion():
                     output: Any = function(*bound.args, **bound.kwargs)
                     if outermost:
                         output = _handed_over(output, example, arrays[0].shape if arrays else ())

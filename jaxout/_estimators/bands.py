@@ -2,9 +2,11 @@
 
 import math
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxout._execution import group_sums
 
 
 def band_edges(first: int, stop: int, growth: float, widest: float = math.inf) -> np.ndarray:
@@ -20,4 +22,4 @@ def band_sums(values: Float[Array, " k"], edges: Int[np.ndarray, " edges"]) -> A
     """The sum from each edge up to the next. A running total would drown the weak bands."""
     bands = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
     inside = values[edges[0] : edges[-1]]
-    return jax.ops.segment_sum(inside, bands, len(edges) - 1, indices_are_sorted=True)
+    return group_sums(inside, jnp.asarray(bands), len(edges) - 1, in_order=True)

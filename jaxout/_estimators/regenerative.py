@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxout._core import Status, as_pytree, check_number, flag_if, is_traced
 from jaxout._estimators.estimator import Assessment, Estimate, Estimator, assessed, too_few
+from jaxout._execution import group_sums
 from jaxout._numerics import standardize
 
 _ENOUGH_CYCLES = 30
@@ -27,7 +27,7 @@ def assess_cycles(
     inside = (cycle >= 1) & (cycle <= cycles)
 
     def by_cycle(values: Array) -> Array:
-        return jax.ops.segment_sum(values, cycle, len(y) + 1, indices_are_sorted=True)
+        return group_sums(values, cycle, len(y) + 1, in_order=True)
 
     sums, lengths = by_cycle(jnp.where(inside, series.values, 0)), by_cycle(inside.astype(np.int32))
     count, used = (jnp.maximum(v, 2).astype(y.dtype) for v in (cycles, jnp.sum(lengths)))

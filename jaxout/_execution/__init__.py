@@ -1,9 +1,11 @@
 """Where code runs: on the host or compiled, on which device, in which tiles and threads."""
 
+from jaxout._execution.branches import when_due
 from jaxout._execution.carried import fed, type_for_counts
 from jaxout._execution.compile import check_on_host, compiled, on_host_or_compiled
 from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
 from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
+from jaxout._execution.lanes import Shares, share_out
 from jaxout._execution.portable import (
     bitcast,
     cumsum,
@@ -18,5 +20,6 @@ from jaxout._execution.portable import (
     windows_at,
     xp,
 )
+from jaxout._execution.scatter import add_by_group
 from jaxout._execution.stacks import map_blocks, map_counted, map_series
 from jaxout._execution.tiles import map_rows

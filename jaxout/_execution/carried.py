@@ -15,7 +15,7 @@ from jaxout._core import (
     precision_for,
     widened,
 )
-from jaxout._execution.threads import on_host_cpu
+from jaxout._execution.placement import on_host_cpu
 
 R = TypeVar("R")
 

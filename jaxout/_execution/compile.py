@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxout._core import ARRAY_TYPES, in_transformation, is_traced
+from jaxout._core import ARRAY_TYPES, in_transformation, is_traced, usual_promotion
 
 R = TypeVar("R")
 # XLA prefers 256-bit vectors; where the CPU has wider ones, they speed up a tight loop.
@@ -63,7 +63,8 @@ def compiled(function: Callable[..., R], **jit_options: Any) -> Callable[..., R]
 
     def run(static: Static, arrays: list[Any]) -> Any:
         args, kwargs = static.join(arrays)
-        return function(*args, **kwargs)
+        with usual_promotion():
+            return function(*args, **kwargs)
 
     run.__name__ = getattr(function, "__name__", "run")
     jitted = jax.jit(run, static_argnums=0, **jit_options)
@@ -73,7 +74,14 @@ def compiled(function: Callable[..., R], **jit_options: Any) -> Callable[..., R]
         arrays, static = split((args, kwargs))
         return jitted(static, arrays)
 
+    wrapper.__dict__["lower"] = lambda *args: jitted.lower(*split((args, {}))[::-1])
     return wrapper
+
+
+def bytes_needed(function: Callable[..., object], *args: object) -> int:
+    """The device memory that a `compiled` function takes with these arguments, by XLA's account."""
+    memory = function.__dict__["lower"](*args).compile().memory_analysis()
+    return memory.argument_size_in_bytes + memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:

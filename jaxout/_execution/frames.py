@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, in_transformation
 from jaxout._execution.compile import WIDE_VECTORS, compiled
-from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
+from jaxout._execution.placement import on_host_cpu
+from jaxout._execution.threads import VALUES_PER_CALL, in_threads
 from jaxout._execution.tiles import TILE
 
 R = TypeVar("R")

@@ -18,6 +18,8 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree, Shaped
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxout._execution.scatter import add_by_group
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -59,7 +61,9 @@ def _loop_over_rows(function: Callable[..., R]) -> Callable[..., R]:
     return mapped
 
 
-def _scatter(operation: np.ufunc, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+def _scatter(
+    operation: np.ufunc, values: np.ndarray, groups: np.ndarray, count: int, in_order: bool = False
+) -> np.ndarray:
     totals = np.zeros((*values.shape[:-1], count), values.dtype)
     operation.at(totals.T, groups, values.T)
     return totals
@@ -67,6 +71,10 @@ def _scatter(operation: np.ufunc, values: np.ndarray, groups: np.ndarray, count:
 
 def _zeros(values: Array, count: int) -> Array:
     return jnp.zeros((*values.shape[:-1], count), values.dtype)
+
+
+def _group_sums(values: Array, groups: Array, count: int, in_order: bool = False) -> Array:
+    return add_by_group(_zeros(values, count), values, groups, in_order)
 
 
 def _windows(series: Shaped[Array, " n"], starts: Int[Array, " k"], width: int) -> Array:
@@ -83,10 +91,7 @@ erfc = either(numpy=lambda x: x.dtype.type(math.erfc(x)), compiled=lax.erfc)
 # `jax.vmap` over the first axis of every argument.
 each_row = either(numpy=_loop_over_rows, compiled=jax.vmap)
 # The sum, and the maximum with zero, of the values in each of `count` groups along the last axis.
-group_sums = either(
-    numpy=functools.partial(_scatter, np.add),
-    compiled=lambda values, groups, count: _zeros(values, count).at[..., groups].add(values),
-)
+group_sums = either(numpy=functools.partial(_scatter, np.add), compiled=_group_sums)
 group_maxima = either(
     numpy=functools.partial(_scatter, np.maximum),
     compiled=lambda values, groups, count: _zeros(values, count).at[..., groups].max(values),

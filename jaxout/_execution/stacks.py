@@ -2,18 +2,28 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxout._core import AnyArray, in_transformation, library_of, nonempty, widened
-from jaxout._execution.compile import compiled
+from jaxout._execution.compile import bytes_needed, compiled
 from jaxout._execution.frames import map_windows
+from jaxout._execution.placement import (
+    Device,
+    device_of,
+    free_bytes,
+    is_cpu,
+    on_host_cpu,
+    rows_that_fit,
+)
 from jaxout._execution.portable import each_row, in_numpy
-from jaxout._execution.threads import VALUES_PER_CALL, in_threads, on_host_cpu
+from jaxout._execution.threads import VALUES_PER_CALL, in_threads
 from jaxout._execution.tiles import TILE, map_rows
 
 R = TypeVar("R")
@@ -47,12 +57,13 @@ def map_series(
     if portable and _suits_numpy(first):
         arrays = [np.asarray(array) for array in arrays]
         return in_numpy(_in_a_loop, call, arrays, leading)
-    large = first.size > VALUES_PER_CALL // 2 and math.prod(first.shape[:leading]) > 1
-    if large and isinstance(first, np.ndarray):
-        return _in_slices(call, arrays, leading)
-    if large and on_host_cpu(first):
-        return jax.device_put(_in_slices(call, arrays, leading), first.device)
-    return _whole(call, arrays, leading)
+    device, count = device_of(first), math.prod(first.shape[:leading])
+    if device is None or count < 2 or first.size <= VALUES_PER_CALL // 2:
+        return _whole(call, arrays, leading)
+    if not is_cpu(device):
+        return _on_accelerator(call, arrays, leading, device)
+    outputs = _on_all_cores(call, arrays, leading)
+    return jax.device_put(outputs, device) if isinstance(first, jax.Array) else outputs
 
 
 def _of_row(*arguments: Any) -> Any:
@@ -73,7 +84,7 @@ def _whole(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
 
 
 def _suits_numpy(array: AnyArray) -> bool:
-    if isinstance(array, jax.Array) and len(array.devices()) > 1:
+    if isinstance(array, jax.Array) and device_of(array) is None:
         return False
     if array.ndim == 1 and (isinstance(array, np.ndarray) or on_host_cpu(array)):
         return True
@@ -91,19 +102,43 @@ def _in_a_loop(call: tuple, arrays: list[np.ndarray], leading: int) -> Any:
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == np.float64 else x, outputs)
 
 
-def _in_slices(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
+def _on_all_cores(call: tuple, arrays: Sequence[AnyArray], leading: int) -> Any:
     arrays = [np.asarray(array) for array in arrays]
     first = arrays[0]
     shape, row_size = first.shape[:leading], math.prod(first.shape[leading:])
     plain_rows = len(arrays) == 1 and first.ndim == leading + 1 and first.flags.c_contiguous
-    if plain_rows and row_size > TILE // 2 and on_host_cpu(first):
+    if plain_rows and row_size > TILE // 2:
         return map_windows(_of_row, first.reshape(-1), shape, row_size, row_size, call)
 
-    def run(rows: slice) -> Any:
-        where = rows if leading == 1 else np.unravel_index(range(rows.start, rows.stop), shape)
-        return _whole(call, [array[where] for array in arrays], 1)
+    return in_threads(functools.partial(_of_slice, call, arrays, shape), shape, row_size)
 
-    return in_threads(run, shape, row_size)
+
+def _of_slice(call: tuple, arrays: Sequence[AnyArray], shape: tuple[int, ...], rows: slice) -> Any:
+    where = rows if len(shape) == 1 else np.unravel_index(range(rows.start, rows.stop), shape)
+    return _whole(call, [array[where] for array in arrays], 1)
+
+
+def _on_accelerator(call: tuple, arrays: Sequence[AnyArray], leading: int, device: Device) -> Any:
+    """In as few calls as the device's memory allows. The outputs stay there until all are done."""
+    shape = arrays[0].shape[:leading]
+    count = math.prod(shape)
+
+    def bytes_for(rows: int) -> int:
+        blank = [np.broadcast_to(a.dtype.type(0), (rows, *a.shape[leading:])) for a in arrays]
+        return bytes_needed(_whole, call, blank, 1)
+
+    # A third each for the slice at work and for the next, which is sent meanwhile.
+    row_bytes = sum(array.nbytes for array in arrays) // count
+    size = rows_that_fit(bytes_for, count, row_bytes, free_bytes(device) // 3)
+    if size == count:
+        return _whole(call, arrays, leading)
+    parts = []
+    for start in range(0, count, size):
+        jax.block_until_ready(parts[-2:-1])
+        begin = min(start, count - size)  # the last one steps back to be whole
+        outputs = _of_slice(call, arrays, shape, slice(begin, begin + size))
+        parts.append(jax.tree.map(operator.itemgetter(np.s_[start - begin :]), outputs))
+    return jax.tree.map(lambda *x: jnp.concatenate(x).reshape(shape + x[0].shape[1:]), *parts)
 
 
 def map_counted(

@@ -9,7 +9,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxout._core import AnyArray, default_float
+from jaxout._core import default_float
+from jaxout._execution.placement import chosen_device
 
 R = TypeVar("R")
 
@@ -23,21 +24,14 @@ def cores() -> int:
 
 
 def with_callers_precision(function: Callable[..., R]) -> Callable[..., R]:
-    """JAX's float64 switch is local to a thread, so a worker has to be told."""
-    x64 = default_float() == np.float64
+    """JAX's float64 switch and default device are local to a thread, so a worker has to be told."""
+    x64, device = default_float() == np.float64, chosen_device()
 
     def wrapper(*args: object) -> R:
-        with jax.enable_x64(bool(x64)):
+        with jax.enable_x64(bool(x64)), jax.default_device(device):
             return function(*args)
 
     return wrapper
-
-
-def on_host_cpu(array: AnyArray) -> bool:
-    """Whether the array can be read in place by NumPy, and is computed on by the CPU."""
-    if isinstance(array, np.ndarray):
-        return jax.default_backend() == "cpu"
-    return [device.platform for device in array.devices()] == ["cpu"]
 
 
 def in_threads(run: Callable[[slice], R], shape: Sequence[int], row_size: int) -> R:

@@ -1,10 +1,11 @@
 """Order statistics without a sort, which XLA does slowly on a CPU."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxout._execution import either, stop_gradient, xp
 
@@ -25,14 +26,19 @@ def from_float_order(order: Int[Array, "*shape"], dtype: DTypeLike) -> Float[Arr
 
 
 def weighted_quantiles(
-    y: Float[Array, "*shape"], weights: Float[Array, "*shape"], levels: Float[Array, " levels"]
+    y: Float[Array, "*shape"], weights: Shaped[Array, "*shape"], levels: Float[Array, " levels"]
 ) -> Float[Array, " levels"]:
-    """The least values with each share of the weight at or below them; −∞ if there is no weight."""
+    """The least values with each share of the weight at or below them; −∞ if there is no weight.
+
+    Equal weights are best given as a mask, which is less to read at each pass.
+    """
     # The slack keeps a rounded p n from passing the whole number that it stands for.
     shares = xp.minimum(levels, 1) * (1 - float(np.finfo(y.dtype).eps))
     weights = stop_gradient(weights).ravel()
-    wanted = xp.maximum(stop_gradient(shares) * xp.sum(weights), np.finfo(y.dtype).tiny)
-    return either(numpy=_by_sorting, compiled=_by_bisection)(y.ravel(), weights, wanted)
+    wanted = xp.maximum(
+        stop_gradient(shares) * xp.sum(weights, dtype=y.dtype), np.finfo(y.dtype).tiny
+    )
+    return either(numpy=_by_sorting, compiled=_by_counting)(y.ravel(), weights, wanted)
 
 
 def _by_sorting(y: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -44,21 +50,28 @@ def _by_sorting(y: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.nd
     return y[order[np.minimum(places, len(y) - 1)]]
 
 
-def _by_bisection(
-    y: Float[Array, " n"], weights: Float[Array, " n"], wanted: Float[Array, " levels"]
+def _by_counting(
+    y: Float[Array, " n"], weights: Shaped[Array, " n"], wanted: Float[Array, " levels"]
 ) -> Float[Array, " levels"]:
+    """Find the bits of each quantile's `float_order` from the top, a few at each pass."""
     ranks = float_order(lax.stop_gradient(y))
-    integers = np.iinfo(ranks.dtype)
-    least, most = ranks.dtype.type(integers.min), ranks.dtype.type(integers.max)
+    integer, width = ranks.dtype.type, 8 * ranks.dtype.itemsize
 
-    def quantile(weight: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = ends
-            middle = (low & high) + ((low ^ high) >> 1)  # their mean, with no overflow
-            enough = jnp.sum(jnp.where(ranks <= middle, weights, 0)) >= weight
-            return jnp.where(enough, low, middle + 1), jnp.where(enough, middle, high)
+    def search(weight: Array, bits: int) -> Array:
+        def one_digit(least: Array, shift: Array) -> tuple[Array, None]:
+            # The greatest rank that has each value of this digit; the sum wraps round as it must.
+            bounds = least + (np.arange(1, 1 << bits, dtype=integer) << shift) - 1
+            below = jnp.sum(jnp.where(ranks <= bounds[:, None], weights, 0), -1, dtype=y.dtype)
+            return least + (jnp.sum(below < weight, dtype=integer) << shift), None
 
-        _, found = lax.fori_loop(0, integers.bits, halve, (least, most))
-        return jnp.max(jnp.where((ranks <= found) & (weights > 0), y, -jnp.inf), initial=-jnp.inf)
+        shifts = np.arange(width - bits, -1, -bits, dtype=integer)
+        return lax.scan(one_digit, jnp.asarray(np.iinfo(integer).min, integer), shifts)[0]
 
-    return lax.map(quantile, wanted)
+    # A CPU is short of arithmetic, and an accelerator of memory bandwidth.
+    found = lax.platform_dependent(
+        wanted,
+        cpu=lambda wanted: lax.map(lambda weight: search(weight, 1), wanted),
+        default=jax.vmap(lambda weight: search(weight, 4)),
+    )
+    counted = (ranks <= found[:, None]) & (weights > 0)
+    return jnp.max(jnp.where(counted, y, -jnp.inf), axis=-1, initial=-jnp.inf)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxout._automatic.blocks import BLOCKS
+from jaxout._automatic import BLOCKS
 from jaxout._execution import compiled
 from jaxout._numerics import Blocks, first, merge, power_of_two, ratio, root
 from jaxout._sequential.compiled_loop import STRIDE, float_type, with_stable_types

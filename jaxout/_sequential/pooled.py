@@ -8,12 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxout._automatic import Analysis, apply_rule
-from jaxout._automatic.blocks import BLOCKS
-from jaxout._automatic.run import Run
+from jaxout._automatic import BLOCKS, Analysis, Run, apply_rule
 from jaxout._core import Interval, Status, flag_if
-from jaxout._execution import compiled
-from jaxout._execution.lanes import Shares, share_out
+from jaxout._execution import Shares, compiled, share_out
 from jaxout._numerics import Blocks, combine
 from jaxout._sequential.compiled_loop import STRIDE, count_type_for, float_type, until_content
 from jaxout._sequential.ensemble import Grouping, Paths, Table, advance, begin

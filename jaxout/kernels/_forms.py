@@ -19,6 +19,7 @@ from jaxout._numerics import (
     Units,
     correlate,
     correlate_by_fft,
+    fast_length,
     lagged_products,
     reverse_cumsum,
     squared_correlation,
@@ -33,6 +34,7 @@ Scalar: TypeAlias = float | Float[AnyArray, ""]
 Used: TypeAlias = Callable[[Array], Array] | None
 
 _FEW_TERMS = 4
+_MANY_BATCHES = 8  # beside which the two at the seam of a ring cost little
 _FRAME = 4  # batch sizes between two restarts of a bridge's partial sums
 
 
@@ -204,8 +206,22 @@ class Bridge:
         return jnp.sum(jnp.asarray(self.weights, batches.dtype) * bridges**2, axis=-1)
 
     def over_windows(self, y: Float[Array, " n"], used: Used, units: Units = UNCHANGED) -> Array:
+        x, m = units(y), self.m
+        if used is not None or not isinstance(m, int) or len(x) < _MANY_BATCHES * m:
+            return self._window_by_window(x, used)
+        # With the series closed into a ring, the sum over all windows weights each lagged product
+        # alike wherever it lies, so one FFT gives it. Then take out the windows across the seam.
+        x, size = x - jnp.mean(x), fast_length(len(x))
+        spectrum, lags = jnp.fft.rfft(x, size), self.lag_weights()
+        response = 2 * namespace(lags).fft.rfft(lags, size).real - lags[0]
+        copies = np.where(2 * np.arange(len(response)) % size, 2, 1) / size
+        ring = jnp.sum((spectrum.real**2 + spectrum.imag**2) * (copies * response).astype(x.dtype))
+        seam = jnp.concatenate([x[1 - m :], jnp.zeros(size - len(x), x.dtype), x[: m - 1]])
+        return ring - self._window_by_window(seam, None)
+
+    def _window_by_window(self, x: Float[Array, " n"], used: Used) -> Array:
         """The expansion in `filters`, whose sums over k are three correlations with P or P²."""
-        x, m, g, t = units(y), self.m, self.weights, self.fractions()
+        m, g, t = self.m, self.weights, self.fractions()
         sums, start, owned = _local_partial_sums(x, m)
         count = len(sums) - m if isinstance(m, int) else len(sums) - 1
         first = sums[:count]

@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxout._execution import add_by_group
 from jaxout._numerics import first, power_of_two, sums_between
 from jaxout.procedures._record import Number, Seen, with_room
 
@@ -39,7 +41,8 @@ class Sums(NamedTuple):
         x = shifted / jnp.where(scale == 0, 1, scale)
         shift = 31 - lax.clz(seen.size)  # a division would cost more than the sums
         places = seen.full + (seen.fill + jnp.arange(len(y), dtype=np.int32) >> shift)
-        slots = slots.at[places].add(jnp.stack([x, x**2], 1), indices_are_sorted=True, mode="drop")
+        add = jax.vmap(lambda sums, terms: add_by_group(sums, terms, places, in_order=True), 1, 1)
+        slots = add(slots, jnp.stack([x, x**2], 1))
         return Sums(slots, seen.after(y, count), origin, scale)
 
     @property

@@ -11,7 +11,7 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, Float, Int
 
 from jaxout._core import AnyArray, Data, Status, boundary, check_choice, check_count, flag_if
-from jaxout._execution import map_counted
+from jaxout._execution import group_sums, map_counted
 from jaxout._numerics import first, sample_of, sums_between
 from jaxout.warmup._results import ChangePoint, Significance, significance
 
@@ -151,7 +151,9 @@ def _change_point(y: Float[Array, " width"], n: Int[Array, ""], batches: int) ->
     batch, within = jnp.divmod(places - n % batches, size)
     tilt, m = (2 * within + 1 - size).astype(y.dtype), size.astype(y.dtype)
     counted = (batch >= 0) & (batch != batch[location])
-    areas = jnp.zeros(batches, y.dtype).at[batch].add(jnp.where(counted, tilt * sample.values, 0))
+    areas = group_sums(
+        jnp.where(counted, tilt * sample.values, 0), jnp.maximum(batch, 0), batches, in_order=True
+    )
     dof = (batches - (batch[location] >= 0)).astype(y.dtype)
     variance = 3 * jnp.sum(areas**2) / ((m**3 - m) * dof)
     statistic = jnp.max(jnp.abs(path)) / jnp.sqrt(variance * sample.n)

@@ -12,7 +12,9 @@ from jaxout._numerics import Standardized, standardize, sums_between
 
 
 @boundary("y")
-def moving_average(y: Data, *, window: int, axis: int | None = None) -> Float[Array, "... n-w"]:
+def moving_average(
+    y: Data, *, window: int, axis: int | None = None
+) -> Float[Array, "*series averages"]:
     """Welch's moving average: the mean of each value and of `window` values on either side.
 
     Near the start the window shrinks to stay centred, and the last `window` values get no
@@ -31,7 +33,7 @@ def moving_average(y: Data, *, window: int, axis: int | None = None) -> Float[Ar
 @boundary("y")
 def cumulative_average(
     y: Data, *, warmup: int = 0, axis: int | None = None
-) -> Float[Array, "... n-warmup"]:
+) -> Float[Array, "*series kept"]:
     """The mean of the first 1, 2, ... observations after `warmup`.
 
     It settles long after the process does, so a cut read from it is too late.

@@ -33,3 +33,13 @@ def test_a_real_process_reads_a_pipe_compiles_nothing_and_prints_in_ascii(tmp_pa
     assert ("[3.41, 5.15]" if len(options) == 1 else "4.28") in process.stdout
     assert "Compiling" not in process.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_analyze_keeps_off_the_gpu():
+    """This JAX has no CUDA, so it fails if the request for it stands."""
+    process = run(
+        *["analyze", "-", "--estimator", "obm", "--batch-size", "2"],
+        input="1\n3\n2\n5\n" * 5,
+        env=os.environ | {"JAX_PLATFORMS": "cuda"},
+    )
+    assert "2.75" in process.stdout

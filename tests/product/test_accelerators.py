@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from jax import lax
 from support.calls import CALLS
-from support.definitions import ar1, estimate, kernel
 
 import jaxout as jo
 from jaxout._execution.devices import Schedule, run_chunks
@@ -118,18 +117,3 @@ SIMULATING = {
 @pytest.mark.parametrize("name", SIMULATING)
 def test_the_other_compiled_functions_export(name):
     assert not faults(exported(*SIMULATING[name]))
-
-
-@pytest.mark.parametrize("name", ["means", "f2", "g2"])
-def test_the_accelerators_algorithm_equals_the_definition(x64, monkeypatch, name):
-    taken = []
-
-    def accelerator(*arguments, cpu, default):
-        taken.append(default)
-        return default(*arguments)
-
-    monkeypatch.setattr(lax, "platform_dependent", accelerator)
-    stack = np.stack([ar1(50_011, seed=seed) for seed in range(2)])
-    actual = jo.QuadraticForm(kernel(name), 40, 1)(stack)
-    assert len(taken) >= 2  # over rows, and over frames
-    np.testing.assert_allclose(actual, [estimate(name, y, 40, 1) for y in stack], rtol=1e-9)

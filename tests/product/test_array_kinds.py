@@ -93,3 +93,19 @@ def test_no_global_setting_changes():
     before = dict(jax.config.values)
     jo.analyze(Y)
     assert dict(jax.config.values) == before
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.parametrize("y", [Y[0, ::2], Y[0, ::-1], read_only(Y[0].copy())])
+def test_a_strided_or_read_only_dlpack_array_is_read(y):
+    result = jo.replications.mean_interval(Foreign(y))
+    assert result.estimate.values == pytest.approx(y.mean(), rel=1e-12)
+
+
+def test_a_dlpack_array_that_cannot_be_read_is_refused_in_words():
+    with pytest.raises(TypeError, match="could not be read by DLPack"):
+        jo.analyze(Foreign(np.array(["a", "b"])))

@@ -65,8 +65,9 @@ def test_numpy_float64_with_hard_rows_then_jax_float32_under_jit_vmap_and_grad(n
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_float32_stays_float32_with_x64_on(x64, name):
-    shapes = jax.eval_shape(CALLS[name].function, jax.ShapeDtypeStruct((512,), np.float32))
+def test_float32_stays_float32_with_x64_on_and_under_strict_promotion(x64, name):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        shapes = jax.eval_shape(CALLS[name].function, jax.ShapeDtypeStruct((512,), np.float32))
     assert np.dtype(np.float64) not in {leaf.dtype for leaf in jax.tree.leaves(shapes)}
 
 

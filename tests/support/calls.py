@@ -45,7 +45,7 @@ def two_systems(y):
 
 def share_of_positives(z):
     with np.errstate(invalid="ignore"):  # 0 * z keeps the float type, NaN and infinity
-        return replications.proportion_interval((z > 0) + 0 * z)
+        return replications.proportion_interval((z > 0).astype(z.dtype) + 0 * z)
 
 
 def regenerative(y):

@@ -1,0 +1,39 @@
+"""Work that is seldom needed, in a loop of small steps."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+R = TypeVar("R")
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The condition; under vmap, whether it holds anywhere, so that a cond on it stays a branch."""
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(_size: int, _batched: object, condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(condition)), False
+
+
+def when_due(due: Bool[Array, ""], update: Callable[[R], R], state: R) -> R:
+    """`update(state)`, for an update that changes nothing unless it is `due`.
+
+    A CPU skips it when it can. At a branch an accelerator would wait for the host and copy the
+    state, so it runs the update at every step.
+    """
+
+    def if_due(state: R) -> R:
+        return lax.cond(_in_any_lane(due), update, lambda state: state, state)
+
+    def always(state: R) -> R:
+        # Kept apart from the step before it, the update can write the state in place.
+        return update(lax.optimization_barrier(state))
+
+    return lax.platform_dependent(state, cpu=if_due, default=always)
