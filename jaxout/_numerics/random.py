@@ -6,12 +6,13 @@ Each variate rests on 31 bits, in float32 and float64 alike, so the two give the
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex, Float, Key, PRNGKeyArray, UInt32
 
 from jaxout._core import default_float
 
@@ -19,14 +20,25 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def random_words(
-    key: PRNGKeyArray, counter: UInt32[Array, "*shape"]
-) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
-    """Two independent random words for each counter."""
-    words = jax.random.key_data(key)
-    if words.shape != (2,):
-        words = jax.random.bits(key, (2,), np.uint32)
-    keys = words[0], words[1], words[0] ^ words[1] ^ _PARITY
+class Words(NamedTuple):
+    """Threefry keys as two arrays. JAX stacks the two, which stops XLA from vectorising."""
+
+    first: UInt32[Array, "*shape"]
+    second: UInt32[Array, "*shape"]
+
+    @classmethod
+    def of(cls, keys: Key[Array, "*shape"]) -> "Words":
+        data = jax.random.key_data(keys)
+        return cls(data[..., 0], data[..., 1])
+
+    def as_keys(self) -> Key[Array, "*shape"]:
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+
+@jax.jit
+def threefry(key: Words, counter: UInt32[Array, "..."]) -> Words:
+    """The hash of the block (0, counter), for keys and counters that broadcast together."""
+    keys = *key, key.first ^ key.second ^ _PARITY
     first, second = keys[0], counter + keys[1]
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
@@ -34,13 +46,20 @@ def random_words(
             second = ((second << np.uint32(bits)) | (second >> np.uint32(32 - bits))) ^ first
         first = first + keys[(group + 1) % 3]
         second = second + (keys[(group + 2) % 3] + np.uint32(group + 1))
-    return first, second
+    return Words(first, second)
+
+
+def random_words(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> Words:
+    """Two independent random words for each counter."""
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), np.uint32)
+    return threefry(Words(words[0], words[1]), counter)
 
 
 def folded_keys(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> PRNGKeyArray:
     """`jax.random.fold_in(key, c)` for each counter, in one fused pass."""
-    words = jnp.stack(random_words(key, counter), axis=-1)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return random_words(key, counter).as_keys()
 
 
 def uniform(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:

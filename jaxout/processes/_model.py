@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
@@ -10,9 +11,15 @@ from jaxout._numerics import folded_keys
 from jaxout.processes._parameters import optional
 from jaxout.processes._process import Parameter, Process
 
+_NUMBERS = bool, int, float, complex
+
 
 class Model(Process):
     """A simulation given by `init(key) -> state` and `step(state, key) -> (state, output)`.
+
+    With `params`, they are `init(key, params)` and `step(state, key, params)`. It is any pytree.
+    Its numbers and arrays are traced, so a new value compiles nothing, and `jax.grad` and
+    `jax.vmap` reach it. Close over what must stay a Python value, such as a shape.
 
     State and output may be any pytree of arrays. The true `mean`, `variance_parameter` and
     `autocovariance(lags)` are optional: a study needs them for coverage and bias, and
@@ -24,6 +31,12 @@ class Model(Process):
     ...     return level, level
     >>> jo.Model(lambda key: 0.0, step, mean=0.0).sample(jax.random.key(0), 100).shape
     (100,)
+    >>> def step(level, key, params):
+    ...     level = params["phi"] * level + jax.random.normal(key)
+    ...     return level, level
+    >>> model = jo.Model(lambda key, params: 0.0, step, params={"phi": 0.5})
+    >>> model.sample(jax.random.key(0), 100).shape
+    (100,)
     """
 
     mean: Parameter | None
@@ -31,17 +44,21 @@ class Model(Process):
     _init: Callable[..., PyTree]
     _step: Callable[..., tuple[PyTree, PyTree]]
     _covariance: Callable[[Array], Array] | None
+    params: PyTree
 
     def __init__(
         self,
-        init: Callable[[PRNGKeyArray], PyTree],
-        step: Callable[[PyTree, PRNGKeyArray], tuple[PyTree, PyTree]],
+        init: Callable[..., PyTree],
+        step: Callable[..., tuple[PyTree, PyTree]],
         *,
+        params: PyTree = None,
         mean: ArrayLike | None = None,
         variance_parameter: ArrayLike | None = None,
         autocovariance: Callable[[Array], Array] | None = None,
     ) -> None:
         self._init, self._step = as_pytree("init", init), as_pytree("step", step)
+        # As in `jax.jit`, a Python number becomes an array that yields to the state's type.
+        self.params = jax.tree.map(lambda x: jnp.asarray(x) if type(x) in _NUMBERS else x, params)
         self.mean = optional("mean", mean)
         self.variance_parameter = optional("variance_parameter", variance_parameter)
         known = autocovariance is not None
@@ -52,14 +69,17 @@ class Model(Process):
             return super()._autocovariance(lags)
         return jnp.asarray(self._covariance(lags))
 
+    def _last_arguments(self) -> tuple[PyTree, ...]:
+        return () if self.params is None else (self.params,)
+
     def init(self, key: PRNGKeyArray) -> PyTree:
-        return self._init(key)
+        return self._init(key, *self._last_arguments())
 
     def noise(self, key: PRNGKeyArray, steps: Array) -> PRNGKeyArray:
         return folded_keys(key, steps)
 
     def step(self, state: PyTree, noise: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        stepped = self._step(state, noise)
+        stepped = self._step(state, noise, *self._last_arguments())
         if not isinstance(stepped, tuple) or len(stepped) != 2:
             raise TypeError("step(state, key) must return the pair (state, output).")
         return stepped

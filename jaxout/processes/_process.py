@@ -1,6 +1,7 @@
 """The one form that every process has: an iterated random function."""
 
 import abc
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,9 +14,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 from jaxout._core import AnyArray, Data, boundary, check_count, check_key, is_traced
 from jaxout._execution import compiled
 from jaxout._numerics import folded_keys
+from jaxout.processes._bulk import run_in_bulk
 
 # A parameter stays NumPy in float64, so that exact values keep their digits, unless given in JAX.
 Parameter = AnyArray | np.floating
+# Fewer steps than this are not worth the longer compile of drawing in bulk.
+_FEW_STEPS = 16
 
 
 class Process(eqx.Module):
@@ -77,9 +81,20 @@ class Process(eqx.Module):
 
         Like `_begin`, it also takes a row of keys and then runs one path in each lane.
         """
-        steps = jnp.asarray(first, np.uint32) + jnp.arange(n, dtype=np.uint32)
+        first = jnp.asarray(first, np.uint32)
+        noise = draw_in_lanes(self.noise, noise_key, first + jnp.arange(n, dtype=np.uint32))
+        # Where the noise is a key, the step does the drawing, and most of that can be lifted out.
+        if n >= _FEW_STEPS and any(map(_is_key, jax.tree.leaves(noise))):
+            path = run_in_bulk(self._numbered_step, state, noise_key, first, n)
+            if path is not None:
+                return path
         step = in_lanes(lambda state, noise: self.step(state, noise), noise_key)
-        return lax.scan(step, state, draw_in_lanes(self.noise, noise_key, steps))
+        return lax.scan(step, state, noise)
+
+    def _numbered_step(
+        self, state: PyTree, key: PRNGKeyArray, number: Array
+    ) -> tuple[PyTree, PyTree]:
+        return self.step(state, _of_one_step(self.noise, key, number))
 
     def sample(self, key: PRNGKeyArray, n: int) -> PyTree[Float[Array, "... n"]]:
         """One path of `n` outputs, in JAX's default float type. A longer path extends it."""
@@ -95,11 +110,16 @@ def draw_in_lanes(draw: Callable[..., PyTree], key: PRNGKeyArray, steps: Array) 
     """`draw(key, steps)` with any lanes innermost; a plain vmap would have XLA transpose it."""
     if key.ndim == 0:
         return draw(key, steps)
-
-    def one(key: PRNGKeyArray, step: Array) -> PyTree:
-        return jax.tree.map(lambda noise: noise[0], draw(key, step[None]))
-
+    one = functools.partial(_of_one_step, draw)
     return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(key, steps)
+
+
+def _of_one_step(draw: Callable[..., PyTree], key: PRNGKeyArray, step: Array) -> PyTree:
+    return jax.tree.map(lambda noise: noise[0], draw(key, step[None]))
+
+
+def _is_key(value: ArrayLike) -> bool:
+    return jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
 
 
 @compiled
