@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench gpu-check
 
 demo: .venv/has-package
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,15 @@ lint: .venv/has-test .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m bench.speed
+
+gpu-check: .venv-gpu/has-compiler
+	.venv-gpu/bin/python -m bench.gpu_check
+
+# XLA's GPU compiler needs no card, but would change how JAX starts in the other environment.
+.venv-gpu/has-compiler: .ci/gpu.txt
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
