@@ -6,6 +6,7 @@ from jaxout._execution.compile import check_on_host, compiled, on_host_or_compil
 from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
 from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
 from jaxout._execution.lanes import Shares, share_out
+from jaxout._execution.loops import in_stretches, stored
 from jaxout._execution.portable import (
     bitcast,
     cumsum,

@@ -11,7 +11,15 @@ from jaxout._numerics.distributions import (
 from jaxout._numerics.fourier import correlate_by_fft, fast_length, lagged_products
 from jaxout._numerics.moments import Blocks, combine, merge, observations, regroup, summarize_rows
 from jaxout._numerics.order import float_order, from_float_order, weighted_quantiles
-from jaxout._numerics.random import exponential, folded_keys, normal_pairs, random_words, uniform
+from jaxout._numerics.random import (
+    Words,
+    exponential,
+    folded_keys,
+    normal_pairs,
+    random_words,
+    threefry,
+    uniform,
+)
 from jaxout._numerics.sample import around_mean, sample_of, satterthwaite
 from jaxout._numerics.scaling import (
     UNCHANGED,

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 from jaxout._core import AnyArray, Data, boundary, check_count, check_key, is_traced
 from jaxout._execution import compiled
 from jaxout._numerics import folded_keys
-from jaxout.processes._bulk import run_in_bulk
+from jaxout.processes._bulk.tracing import run_in_bulk
 
 # A parameter stays NumPy in float64, so that exact values keep their digits, unless given in JAX.
 Parameter = AnyArray | np.floating

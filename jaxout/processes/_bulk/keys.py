@@ -15,8 +15,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from jaxout._execution.loops import stored
-from jaxout._numerics.random import Words, threefry
+from jaxout._execution import stored
+from jaxout._numerics import Words, threefry
 from jaxout.processes._bulk.interpreter import Value, primitives
 from jaxout.processes._bulk.lanes import WIDE, InLanes, filled
 

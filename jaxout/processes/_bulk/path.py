@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Var
 from jaxtyping import Array, UInt32
 
-from jaxout._execution.loops import in_stretches
+from jaxout._execution import in_stretches
 from jaxout.processes._bulk.interpreter import Value, Verbatim, primitives
 from jaxout.processes._bulk.keys import WithPlainKeys, to_keys, to_words
 from jaxout.processes._bulk.lanes import WIDE, by_vmap, filled
