@@ -1,5 +1,12 @@
 """Where code runs: on the host or compiled, on which device, in which tiles and threads."""
 
+from jaxout._execution.blocks import (
+    after_steps,
+    in_blocks,
+    in_turn_or_at_once,
+    lindley_starts,
+    linear_starts,
+)
 from jaxout._execution.branches import when_due
 from jaxout._execution.carried import fed, type_for_counts
 from jaxout._execution.compile import check_on_host, compiled, on_host_or_compiled
@@ -7,6 +14,7 @@ from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, s
 from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
 from jaxout._execution.lanes import Shares, share_out
 from jaxout._execution.loops import in_stretches, stored
+from jaxout._execution.placement import one_step_at_a_time
 from jaxout._execution.portable import (
     bitcast,
     cumsum,

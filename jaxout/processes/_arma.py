@@ -3,12 +3,14 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxout._core import AnyArray, Data, default_float, namespace
+from jaxout._execution import after_steps, in_blocks, linear_starts
 from jaxout._numerics import normal_pairs
 from jaxout.processes._parameters import optional, parameter, positive, power_dot, require, to_float
 from jaxout.processes._process import Parameter, Process, draw_in_lanes
@@ -25,6 +27,12 @@ def _is_stationary(ar: Data) -> ArrayLike:
             holds &= abs(ar[-1]) < 1
             ar = (ar[:-1] + ar[-1] * ar[:-1][::-1]) / (1 - ar[-1] ** 2)
     return holds
+
+
+def _pairs(noise_key: PRNGKeyArray, n: int, first: Array) -> Array:
+    """The normals of `n` steps, two to a complex number."""
+    counters = first // 2 + jnp.arange(-(-n // 2), dtype=np.uint32)
+    return draw_in_lanes(normal_pairs, noise_key, counters)
 
 
 class _LinearProcess(Process):
@@ -60,11 +68,14 @@ class _LinearProcess(Process):
         loadings = [self.noise_std * weight for weight in (1.0, *ma)]
         return [*ar, *[0.0] * (size - len(ar))], [*loadings, *[0.0] * (size - len(loadings))]
 
+    def _transition(self) -> Float[Array, "r r"]:
+        feedback = to_float(self._columns()[0])
+        return jnp.eye(len(feedback), k=1).at[:, 0].set(feedback)
+
     def _stationary_covariance(self) -> tuple[Float[Array, "r r"], Float[Array, "r r"]]:
         """The transition matrix F and the solution of Σ = F Σ Fᵀ + g gᵀ."""
-        feedback, loadings = (to_float(column) for column in self._columns())
-        size = len(feedback)
-        transition = jnp.eye(size, k=1).at[:, 0].set(feedback)
+        transition, loadings = self._transition(), to_float(self._columns()[1])
+        size = len(transition)
         system = jnp.eye(size**2) - jnp.kron(transition, transition)
         added = jnp.outer(loadings, loadings).ravel()
         solution = added / system[0] if size == 1 else jnp.linalg.solve(system, added)
@@ -99,8 +110,21 @@ class _LinearProcess(Process):
         following = (to_float(f) * state[0] + to_float(g) * noise + x for f, g, x in entries)
         return tuple(following), to_float(self.mean) + state[0]
 
-    def _advance(
-        self, state: State, noise_key: PRNGKeyArray, n: int, first: ArrayLike = 0
+    def _parallel_scan(self, state: State, noise: Array) -> tuple[State, Array]:
+        step = jax.jit(lambda state, noise: self.step(state, noise), inline=True)
+
+        def starts(state: State, noise: Array) -> State:
+            added = jnp.stack(after_steps(step, (jnp.zeros_like(noise[0]),) * len(state), noise))
+            return tuple(linear_starts(self._transition(), jnp.stack(state), added, len(noise)))
+
+        return in_blocks(step, starts, state, noise)
+
+    def _draw(self, noise_key: PRNGKeyArray, n: int, first: Array) -> Array:
+        pairs = _pairs(noise_key, n, first)
+        return lax.collapse(jnp.stack([pairs.real, pairs.imag], axis=1), 0, 2)[:n]
+
+    def _in_turn(
+        self, state: State, noise_key: PRNGKeyArray, n: int, first: Array
     ) -> tuple[State, Array]:
         """The same path as `noise` and `step` give, using both normals of each pair."""
 
@@ -109,8 +133,7 @@ class _LinearProcess(Process):
             state, other = self.step(state, pair.imag)
             return state, jnp.stack([one, other])
 
-        counters = jnp.asarray(first, np.uint32) // 2 + jnp.arange(-(-n // 2), dtype=np.uint32)
-        pairs = draw_in_lanes(normal_pairs, noise_key, counters)
+        pairs = _pairs(noise_key, n, first)
         state, outputs = lax.scan(two_steps, state, pairs[: n // 2])
         outputs = outputs.reshape(n - n % 2, *noise_key.shape)
         if n % 2 == 0:

@@ -50,3 +50,6 @@ class Independent(Process):
 
     def step(self, state: tuple[()], noise: Array) -> tuple[tuple[()], Array]:
         return state, to_float(self.mean) + to_float(self.std) * noise
+
+    def _parallel_scan(self, state: tuple[()], noise: Array) -> tuple[tuple[()], Array]:
+        return self.step(state, noise)

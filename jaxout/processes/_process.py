@@ -1,6 +1,7 @@
 """The one form that every process has: an iterated random function."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -12,13 +13,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxout._core import AnyArray, Data, boundary, check_count, check_key, is_traced
-from jaxout._execution import compiled
+from jaxout._execution import compiled, in_turn_or_at_once, one_step_at_a_time
 from jaxout._numerics import folded_keys
 from jaxout.processes._bulk.tracing import run_in_bulk
 
 # A parameter stays NumPy in float64, so that exact values keep their digits, unless given in JAX.
 Parameter = AnyArray | np.floating
-# Fewer steps than this are not worth the longer compile of drawing in bulk.
+# Fewer steps than this are not worth the longer compile of drawing in bulk, or of a parallel scan.
 _FEW_STEPS = 16
 
 
@@ -81,8 +82,29 @@ class Process(eqx.Module):
 
         Like `_begin`, it also takes a row of keys and then runs one path in each lane.
         """
-        first = jnp.asarray(first, np.uint32)
-        noise = draw_in_lanes(self.noise, noise_key, first + jnp.arange(n, dtype=np.uint32))
+        arguments = state, noise_key, n, jnp.asarray(first, np.uint32)
+        if n < _FEW_STEPS or not self._has_parallel_scan():
+            return self._in_turn(*arguments)
+        return in_turn_or_at_once(
+            lambda: self._in_turn(*arguments), lambda: _at_once(self, *arguments)
+        )
+
+    def _has_parallel_scan(self) -> bool:
+        """A scan is written for one `step`, and does not hold for a subclass's own."""
+        owner = next(kind for kind in type(self).__mro__ if "step" in vars(kind))
+        return "_parallel_scan" in vars(owner)
+
+    def _parallel_scan(self, state: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
+        """`lax.scan(self.step, state, noise)` with no loop over time. Any lanes come last."""
+        raise NotImplementedError
+
+    def _draw(self, noise_key: PRNGKeyArray, n: int, first: Array) -> PyTree:
+        return draw_in_lanes(self.noise, noise_key, first + jnp.arange(n, dtype=np.uint32))
+
+    def _in_turn(
+        self, state: PyTree, noise_key: PRNGKeyArray, n: int, first: Array
+    ) -> tuple[PyTree, PyTree]:
+        noise = self._draw(noise_key, n, first)
         # Where the noise is a key, the step does the drawing, and most of that can be lifted out.
         if n >= _FEW_STEPS and any(map(_is_key, jax.tree.leaves(noise))):
             path = run_in_bulk(self._numbered_step, state, noise_key, first, n)
@@ -98,7 +120,10 @@ class Process(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n: int) -> PyTree[Float[Array, "... n"]]:
         """One path of `n` outputs, in JAX's default float type. A longer path extends it."""
-        return _sample(self, check_key(key), check_count("n", n, minimum=0))
+        key, n = check_key(key), check_count("n", n, minimum=0)
+        parallel = self._has_parallel_scan()
+        with contextlib.nullcontext() if parallel else one_step_at_a_time(self, key):
+            return _sample(self, key, n)
 
 
 def in_lanes(function: Callable[..., PyTree], key: PRNGKeyArray) -> Callable[..., PyTree]:
@@ -125,6 +150,13 @@ def _is_key(value: ArrayLike) -> bool:
 @compiled
 def _autocovariance(process: Process, lags: Array) -> Array:
     return process._autocovariance(jnp.abs(lags)).astype(lags.dtype)
+
+
+@compiled  # so that it is traced once: a CPU traces it too, only to drop it
+def _at_once(
+    process: Process, state: PyTree, noise_key: PRNGKeyArray, n: int, first: Array
+) -> tuple[PyTree, PyTree]:
+    return process._parallel_scan(state, process._draw(noise_key, n, first))
 
 
 @compiled

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxout._core import check_choice, check_probability, namespace
+from jaxout._execution import in_blocks, lindley_starts
 from jaxout._numerics import exponential, folded_keys, normal_pairs, random_words, uniform
 from jaxout.processes._parameters import optional, positive, require, to_float
 from jaxout.processes._process import Parameter, Process
@@ -79,6 +80,9 @@ class _Queue(Process):
 
     def step(self, state: Array, noise: Array) -> tuple[Array, Array]:
         return jnp.maximum(state + noise, 0), state
+
+    def _parallel_scan(self, state: Array, noise: Array) -> tuple[Array, Array]:
+        return in_blocks(lambda wait, x: self.step(wait, x), lindley_starts, state, noise)
 
 
 class MM1(_Queue):
