@@ -17,6 +17,11 @@ N, M = 20_000, 1_000
 PUBLISHED = {"f0": (0.895, 0.905), "f2": (0.899, 0.901)}
 
 
+def real():
+    """The float type of our studies, which the peers must use too."""
+    return jax.dtypes.canonicalize_dtype(float).type
+
+
 def experiment(replications, n=N):
     return jo.study(
         jo.processes.AR1(0.9),
@@ -41,8 +46,8 @@ def compare_with_peers(rounds, within_c):
 
     ours, numpy, numba = contenders = [
         Contender("jaxout", lambda: experiment(32_768), 32_768 * N),
-        Contender("NumPy with SciPy", lambda: peers.numpy_paper_study(512), 512 * N),
-        Contender("Numba", lambda: peers.numba_paper_study(4_096), 4_096 * N),
+        Contender("NumPy with SciPy", lambda: peers.numpy_paper_study(512, real()), 512 * N),
+        Contender("Numba", lambda: peers.numba_paper_study(4_096, real()), 4_096 * N),
     ]
     run_c, c_runs = peers.tuned_c(), []
     if run_c:
@@ -56,6 +61,37 @@ def compare_with_peers(rounds, within_c):
         contenders[-1].seconds = [seconds for seconds, _ in c_runs[1:]]  # without building it
         check_same_expectations(ours.result, c_runs[0][1][:, 1:].T)
         met.append(row(work, ours, contenders[-1], within=within_c))
+    return all(met)
+
+
+def compare_queue_studies(rounds):
+    """Two estimators, and then `analyze`, on M/M/1 waits."""
+    from bench import peers
+
+    def study(name, entries, keep=False):
+        queue, key = jo.processes.MM1(peers.RHO), jax.random.key(0)
+        options = {"n": N, "replications": 16_384, "key": key, "keep": keep}
+        return Contender(name, lambda: jo.study(queue, entries, **options), 16_384 * N)
+
+    means = jo.OverlappingBatchMeans(M)
+    ours, numba, analyze, blocks, estimator = contenders = [
+        study("jaxout", [means, jo.OverlappingCramerVonMises(M, "g0")]),
+        Contender("Numba", lambda: peers.numba_queue_study(4_096, real()), 4_096 * N),
+        study("jaxout", {"analyze": jo.analyze}, keep=True),
+        Contender("Numba, no rule", lambda: peers.numba_queue_blocks(4_096, real()), 4_096 * N),
+        study("one estimator", [means]),
+    ]
+    race(contenders[:2], rounds)
+    race(contenders[2:], rounds)
+    check_same_expectations(ours.result, numba.result)
+    samples = analyze.result["analyze"].values.estimate, blocks.result[0].mean(-1)
+    error = np.hypot(*(sample.std() / np.sqrt(len(sample)) for sample in samples))
+    assert abs(samples[0].mean() - samples[1].mean()) < 4.5 * error
+    met = [
+        row("M/M/1 study, overlapping means and CvM", ours, numba, faster=6),
+        row("M/M/1 study of analyze", analyze, blocks, faster=3),
+        row("M/M/1 study of analyze", analyze, estimator, within=1.8),
+    ]
     return all(met)
 
 

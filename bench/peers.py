@@ -1,4 +1,8 @@
-"""The same work as a careful user would write it in NumPy with SciPy, and in Numba."""
+"""The same work as a careful user would write it in NumPy with SciPy, and in Numba.
+
+A study computes in the float type that it is given, and a stored series in its own. In Numba a
+Python constant would widen float32, so `real` converts each.
+"""
 
 import importlib.util
 import sys
@@ -29,28 +33,28 @@ def numpy_overlapping_means(y, m=M):
 
 def scipy_overlapping_area(y, weight):
     taps = area_taps(weight)[::-1].reshape((1,) * (y.ndim - 1) + (-1,))
-    return np.mean(signal.oaconvolve(y, taps, "valid", axes=-1) ** 2, axis=-1)
+    return np.mean(signal.oaconvolve(y, taps.astype(y.dtype), "valid", axes=-1) ** 2, axis=-1)
 
 
-def numpy_paper_study(paths):
+def numpy_paper_study(paths, real):
     """The f0 and f2 estimates of each path."""
     rng, estimates = np.random.default_rng(0), []
     for _ in range(paths // 64):
-        noise = rng.normal(size=(64, N))
-        noise[:, 1:] *= np.sqrt(1 - PHI**2)
-        y = signal.lfilter([1], [1, -PHI], noise)
+        noise = rng.standard_normal((64, N), real)
+        noise[:, 1:] *= real(np.sqrt(1 - PHI**2))
+        y = signal.lfilter(np.ones(1, real), np.array([1, -PHI], real), noise)
         estimates.append([scipy_overlapping_area(y, weight) for weight in WEIGHTS])
     return np.concatenate(estimates, axis=1)
 
 
 @numba.njit(fastmath=True)
 def _overlapping_means(y, m):
-    n = len(y)
-    window = y[:m].sum() - m * y.mean()
-    total = window**2
+    n, real = len(y), y.dtype.type
+    window = y[:m].sum() - real(m * y.mean())
+    total = window * window
     for i in range(m, n):
         window += y[i] - y[i - m]
-        total += window**2
+        total += window * window
     return total * n / (m * (n - m + 1) * (n - m))
 
 
@@ -64,72 +68,103 @@ def numba_overlapping_means(stack, m):
 
 @numba.njit(fastmath=True)
 def _overlapping_areas(y, line, cubic):
-    """Both areas from four sliding moments in the position k/M."""
-    d = 1 / M
-    a0 = a1 = a2 = a3 = f0 = f2 = 0.0
-    for i in range(N):
-        new = y[i]
-        b0 = a0 + new - (y[i - M] if i >= M else 0.0)
-        b1, b2, b3 = a1 + new, a2 + new, a3 + new
-        a0, a1 = b0, b1 - d * b0
-        a2 = b2 - d * (2 * b1 - d * b0)
-        a3 = b3 - d * (3 * b2 - d * (3 * b1 - d * b0))
-        if i >= M - 1:
-            f0 += (line[0] * a0 + line[1] * a1) ** 2
-            f2 += (cubic[0] * a0 + cubic[1] * a1 + cubic[2] * a2 + cubic[3] * a3) ** 2
+    """Both areas from four sliding moments in the position k/M.
+
+    The moments restart now and then, or float32 would leave f2 wrong by up to a half.
+    """
+    real = y.dtype.type
+    zero, two, three, d = real(0), real(2), real(3), real(1 / M)
+    f0 = f2 = zero
+    for first in range(0, N - M + 1, 5 * M):
+        a0 = a1 = a2 = a3 = zero
+        for i in range(first, min(first + 6 * M - 1, N)):
+            new = y[i]
+            b0 = a0 + new - (y[i - M] if i >= first + M else zero)
+            b1, b2, b3 = a1 + new, a2 + new, a3 + new
+            a0, a1 = b0, b1 - d * b0
+            a2 = b2 - d * (two * b1 - d * b0)
+            a3 = b3 - d * (three * b2 - d * (three * b1 - d * b0))
+            if i >= first + M - 1:
+                z0 = line[0] * a0 + line[1] * a1
+                z2 = cubic[0] * a0 + cubic[1] * a1 + cubic[2] * a2 + cubic[3] * a3
+                f0, f2 = f0 + z0 * z0, f2 + z2 * z2
     return f0 / (N - M + 1), f2 / (N - M + 1)
 
 
 @numba.njit(parallel=True, fastmath=True)
-def _paper_study(paths, line, cubic):
-    estimates = np.empty((2, paths))
+def _paper_study(paths, line, cubic, real):
+    estimates = np.empty((2, paths), real)
     for r in numba.prange(paths):
-        y = np.empty(N)
+        y, phi, spread = np.empty(N, real), real(PHI), real(np.sqrt(1 - PHI**2))
         y[0] = np.random.standard_normal()
         for i in range(1, N):
-            y[i] = PHI * y[i - 1] + np.sqrt(1 - PHI**2) * np.random.standard_normal()
+            y[i] = phi * y[i - 1] + spread * real(np.random.standard_normal())
         estimates[0, r], estimates[1, r] = _overlapping_areas(y, line, cubic)
     return estimates
 
 
-def numba_paper_study(paths):
+def numba_paper_study(paths, real):
     fit = np.polynomial.polynomial.polyfit
-    return _paper_study(
-        paths, *(fit(np.arange(M) / M, area_taps(w), d) for w, d in (("f0", 1), ("f2", 3)))
-    )
+    taps = (fit(np.arange(M) / M, area_taps(w), d).astype(real) for w, d in (("f0", 1), ("f2", 3)))
+    return _paper_study(paths, *taps, real)
 
 
 @numba.njit(fastmath=True)
 def _overlapping_cramer_von_mises(y):
     """g0, from sliding sums of the partial sums P: Σ P, Σ (k/M) P and Σ P²."""
-    p = np.zeros(N + 1)
-    p[1:] = np.cumsum(y - y.mean())
-    squares_of_t = (M + 1) * (2 * M + 1) / (6 * M)
-    plain = tilted = squared = total = 0.0
+    real = y.dtype.type
+    zero, two, m, middle = real(0), real(2), real(M), real((M + 1) / 2)
+    p = np.zeros(N + 1, y.dtype)
+    p[1:] = np.cumsum(y - real(y.mean()))
+    squares_of_t = real((M + 1) * (2 * M + 1) / (6 * M))
+    plain = tilted = squared = total = zero
     for i in range(1, N + 1):
-        old = p[i - M] if i > M else 0.0
-        tilted += p[i] - plain / M
+        old = p[i - M] if i > M else zero
+        tilted += p[i] - plain / m
         plain += p[i] - old
-        squared += p[i] ** 2 - old**2
+        squared += p[i] * p[i] - old * old
         if i >= M:
             rise = p[i] - old
-            total += rise * (rise * squares_of_t - 2 * (tilted - old * (M + 1) / 2))
-            total += squared - 2 * old * plain + M * old**2
+            total += rise * (rise * squares_of_t - two * (tilted - old * middle))
+            total += squared - two * old * plain + m * old * old
     return 6 * total / (M**2 * (N - M + 1))
 
 
+@numba.njit(fastmath=True)
+def _waits(real):
+    """Stationary M/M/1 waits."""
+    y = np.empty(N, real)
+    y[0] = max(np.log(RHO / np.random.random()) / (1 - RHO), 0.0)
+    for i in range(1, N):
+        change = real(np.random.exponential(1.0)) - real(np.random.exponential(1 / RHO))
+        y[i] = max(y[i - 1] + change, real(0))
+    return y
+
+
 @numba.njit(parallel=True, fastmath=True)
-def numba_queue_study(paths):
-    """Overlapping batch means and Cramér–von Mises on stationary M/M/1 waits."""
-    estimates = np.empty((2, paths))
+def numba_queue_study(paths, real=np.float32):
+    """Overlapping batch means and Cramér–von Mises on each path."""
+    estimates = np.empty((2, paths), real)
     for r in numba.prange(paths):
-        y = np.empty(N)
-        y[0] = max(np.log(RHO / np.random.random()) / (1 - RHO), 0.0)
-        for i in range(1, N):
-            y[i] = max(y[i - 1] + np.random.exponential(1.0) - np.random.exponential(1 / RHO), 0.0)
+        y = _waits(real)
         estimates[0, r] = _overlapping_means(y, M)
         estimates[1, r] = _overlapping_cramer_von_mises(y)
     return estimates
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_queue_blocks(paths, real, size=32):
+    """The mean and standard deviation of each block of each path: `analyze` without its rule."""
+    blocks = np.empty((2, paths, N // size), real)
+    for r in numba.prange(paths):
+        y = _waits(real)
+        for b in range(N // size):
+            block = y[b * size : (b + 1) * size]
+            mean, square = block.sum() / real(size), real(0)
+            for value in block:
+                square += (value - mean) * (value - mean)
+            blocks[0, r, b], blocks[1, r, b] = mean, np.sqrt(square / real(size))
+    return blocks
 
 
 def tuned_c():

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxout._core import AnyArray, in_transformation
 from jaxout._execution.compile import WIDE_VECTORS, compiled
 from jaxout._execution.placement import on_host_cpu
-from jaxout._execution.threads import VALUES_PER_CALL, in_threads
+from jaxout._execution.threads import VALUES_PER_CALL, cores, in_threads
 from jaxout._execution.tiles import TILE
 
 R = TypeVar("R")
@@ -59,7 +59,7 @@ def map_windows(
     windows must be at least 64 bytes apart.
     """
     slack, last = _ALIGNMENT // values.itemsize, (math.prod(shape) - 1) * hop
-    spare = np.stack([values[:width], values[last : last + width]])
+    spare = jnp.asarray(np.stack([values[:width], values[last : last + width]]))
     aligned = -values.ctypes.data % _ALIGNMENT // values.itemsize
 
     def run(rows: slice) -> R:
@@ -72,7 +72,9 @@ def map_windows(
         span = values[begin : begin + length]
         return _each_window(function, span, places.astype(np.int32), spare, shared)
 
-    return in_threads(run, shape, hop)
+    # A piece in place takes no memory, so a large array goes in fewer calls: four or so to a core.
+    larger = max(len(values) // (4 * cores() * VALUES_PER_CALL), 1).bit_length() - 1
+    return in_threads(run, shape, hop >> min(larger, 3))
 
 
 def frame_hop(m: int, stride: int) -> int:

@@ -4,6 +4,8 @@
 twin, because storing the sums only to square them costs more than finding them.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -65,27 +67,23 @@ def squared_window_sums(
 ) -> Float[Array, ""]:
     """Σ_s (x[s] + ... + x[s + m − 1])² over all whole windows of x = units(y).
 
-    One pass finds every eighth window's sum and a second fills in the rest, so that neither x
-    nor the sums are stored.
+    One pass finds every eighth window's sum and a second fills in the rest, so that the sums are
+    not stored.
     """
     blocks = (len(y) - m) // _UNROLLED if len(y) >= _LONG else 0
     covered = blocks * _UNROLLED
 
-    def strided(first: int) -> Array:
-        return lax.slice(y, (first,), (first + covered - _UNROLLED + 1,), (_UNROLLED,))
-
+    changes = (y[m:] - y[: len(y) - m]) * units.gain
     total, last = jnp.zeros((), y.dtype), jnp.sum(units(y[:m]))
     if blocks:
-        entering, leaving = ([strided(at + j) for j in range(_UNROLLED)] for at in (m, 0))
-        # Written so that the two passes share no term, which XLA would store.
-        gained, lost = (sum(v - units.origin for v in side) for side in (entering, leaving))
-        sums = last + _running_sums((gained - lost) * units.gain)
+        strided = [lax.slice(changes, (j,), (covered,), (_UNROLLED,)) for j in range(_UNROLLED)]
+        sums = last + _running_sums(functools.reduce(jnp.add, strided))
         last, squares = sums[-1], 0
-        for j in reversed(range(_UNROLLED)):
-            sums = sums - (entering[j] - leaving[j]) * units.gain
+        for change in reversed(strided):
+            sums = sums - change
             squares = squares + sums**2
         total = jnp.sum(squares)
-    tail = last + jnp.cumsum((y[m + covered :] - y[covered : len(y) - m]) * units.gain)
+    tail = last + jnp.cumsum(changes[covered:])
     return total + last**2 + jnp.sum(tail**2)
 
 

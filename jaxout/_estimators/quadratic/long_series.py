@@ -1,51 +1,85 @@
-"""One very long series, taken in frames so that it is never copied whole."""
+"""One very long series, read once and in frames, so that it is never copied whole.
 
-from typing import TYPE_CHECKING
+Each frame is centred and scaled by itself. Its sum is then moved to the centre of the series by
+expanding the square: Σ (x − c)ᵀq(x − c) = Σ xᵀqx − 2c Σ 1ᵀqx + c² Σ 1ᵀq1.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxout._core import Status, flag_if
+from jaxout._core import AnyArray, Status, flag_if
 from jaxout._estimators.estimator import Assessment, Estimate, assessed
-from jaxout._execution import compiled, map_frames
-from jaxout._numerics import Blocks, Units, combine, power_of_two, standardize
+from jaxout._execution import compiled, in_numpy, map_frames
+from jaxout._numerics import (
+    Blocks,
+    combine,
+    correlate_by_fft,
+    observations,
+    power_of_two,
+    standardize,
+)
 
 if TYPE_CHECKING:
     from jaxout._estimators.quadratic.batch import BatchEstimator
 
 
-def _summary(frame: Array) -> Blocks:
+class _Frame(NamedTuple):
+    """A frame's summary, and sums of its values x in units of that summary's spread."""
+
+    summary: Blocks
+    shared: AnyArray  # Σ x over the values that the next frame holds too
+    squares: AnyArray  # Σ xᵀqx
+    linear: AnyArray  # Σ 1ᵀqx
+    constant: AnyArray  # Σ 1ᵀq1
+
+
+def _of_frame(frame: Array, estimator: "BatchEstimator", m: int, stride: int) -> _Frame:
     series = standardize(frame)
-    spread = jnp.where(series.status == 0, series.scale, 0)
-    weight = jnp.full_like(spread, len(frame))
-    return Blocks(weight, series.units.origin, series.scale * series.units.offset, spread)
+    units, spread = series.units, jnp.where(series.status == 0, series.scale, 0)
+    summary = Blocks(series.n, units.origin, series.scale * units.offset, spread)
+    shared = jnp.sum(units(frame[len(frame) - max(m - stride, 0) :]))
+    batched = frame[: len(frame) - (len(frame) - m) % stride]
+    batching = estimator._batching(len(batched), m)
+    starts = 1.0 * batching.is_start(np.arange(len(batched)))
+    cover = correlate_by_fft(starts, behind=batching.form.row_sums()).astype(frame.dtype)
+    level, parts = 0, [np.s_[:]]
+    if stride == 1 and len(frame) > 2 * m:  # the middle is covered evenly, and x sums to zero
+        level, parts = cover[m - 1], [np.s_[:m], np.s_[-m:]]
+    linear = sum(jnp.sum((cover[p] - level) * units(batched[p])) for p in parts)
+    constant = jnp.asarray(batching.count * batching.form.row_sums().sum(), frame.dtype)
+    return _Frame(summary, shared, batching.total(batched, units), jnp.asarray(linear), constant)
 
 
-@compiled
-def _level(frames: Blocks) -> tuple[Array, Array, Array, Array]:
-    _, anchor, offset, spread = combine(frames)
-    finite = jnp.isfinite(offset)
-    status = flag_if(~finite, Status.NOT_FINITE) | flag_if(spread == 0, Status.NO_VARIATION)
-    scale = jnp.where(spread > 0, power_of_two(spread), 1)
-    return anchor, jnp.where(finite, offset, jnp.nan), scale, status
-
-
-def _total(frame: Array, estimator: "BatchEstimator", m: int, units: Units) -> Array:
-    return estimator._batching(len(frame), m).total(frame, units)
+def _assess(frames: _Frame, overlap: int, head: np.ndarray) -> tuple[AnyArray, ...]:
+    """The mean, scale and status of the series, and its form's total in that scale."""
+    summary = frames.summary
+    # So that each value counts once, every frame but the last gives up those that it shares.
+    gives = np.arange(len(summary.weight)) < len(summary.weight) - 1
+    weight = np.where(gives, summary.weight - overlap, summary.weight)
+    offset = summary.offset - gives * frames.shared / weight * summary.spread
+    owned = summary._replace(weight=weight, offset=offset)
+    unbatched = observations(head, np.ones_like(head))
+    whole = combine(Blocks(*map(np.concatenate, zip(unbatched, owned, strict=True))))
+    finite = np.isfinite(whole.offset)
+    status = flag_if(~finite, Status.NOT_FINITE) | flag_if(whole.spread == 0, Status.NO_VARIATION)
+    scale = np.where(whole.spread > 0, power_of_two(whole.spread), 1)
+    gain, shift = summary.spread / scale, -summary.minus(combine(owned)) / scale
+    totals = gain * (gain * frames.squares - 2 * shift * frames.linear) + shift**2 * frames.constant
+    mean = np.where(finite, whole.anchor + whole.offset, np.nan)
+    return mean, scale, status, totals.sum(dtype=float)
 
 
 def assess_in_frames(estimator: "BatchEstimator", m: int, y: Float[np.ndarray, " n"]) -> Assessment:
     """What `estimator._assess(y)` finds."""
-    batching, number = estimator._batching(len(y), m), y.dtype.type
-    anchor, offset, scale, status = map(np.asarray, _level(map_frames(_summary, y, 1, 1)))
-    mean, span = float(anchor) + float(offset), y[batching.first :]
-    centre = mean + np.sum(mean - y[: batching.first].astype(float)) / len(span)
-    remainder = (centre - float(number(centre))) / scale
-    units = Units(number(centre), number(1 / scale), number(remainder))
-    totals = map_frames(_total, span, m, int(batching.stride), estimator, m, units)
-    estimate = Estimate(number(batching.factor() * np.sum(totals, dtype=float)), batching.dof())
-    return _assessed(number(mean), scale, status, estimate)
+    batching = estimator._batching(len(y), m)
+    (head, span), stride = np.split(y, [batching.first]), int(batching.stride)
+    frames = map_frames(_of_frame, span, max(m, stride), stride, estimator, m, stride)
+    mean, scale, status, total = in_numpy(_assess, frames, max(m - stride, 0), head)
+    estimate = Estimate(y.dtype.type(batching.factor() * total), batching.dof())
+    return _assessed(mean, scale, status, estimate)
 
 
 _assessed = compiled(assessed)

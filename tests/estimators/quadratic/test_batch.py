@@ -191,11 +191,12 @@ def test_wrong_arguments_name_the_cure(call, words):
 
 
 @pytest.mark.parametrize(
-    ("name", "m", "stride"), [("means", 7, 1), ("means", 999, 999), ("f2", 16, 3)]
+    ("name", "m", "stride"),
+    [("means", 7, 1), ("means", 999, 999), ("f2", 16, 3), ("means", 40, 700), ("means", 900, 70)],
 )
 def test_one_very_long_series_goes_in_frames(name, m, stride):
     y = ar1(2_200_003)
-    y[:50_000] = 3.0
+    y[:50_000], y[-1] = 3.0, 1e3
     estimator, expected = jo.QuadraticForm(kernel(name), m, stride), estimate(name, y, m, stride)
     result = jo.mean_interval(1e-200 * y, estimator)
     assert result.estimate / 1e-200 == pytest.approx(y.mean(), rel=1e-9)
