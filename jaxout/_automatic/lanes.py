@@ -44,9 +44,10 @@ def analyze_streamed(
     kept = n - (warmup or 0)
     table = summarize_streamed(read, state, n - kept, kept)
     size, count = jnp.int32(block_size(kept)), jnp.int32(kept)
+    code = jnp.asarray(warmup_code(warmup))
 
     def of_lane(*fields: Array) -> Analysis:
-        return _of_run(Run(Blocks(*fields), size, count), confidence, warmup_code(warmup))
+        return _of_run(Run(Blocks(*fields), size, count), confidence, code)
 
     return map_rows(of_lane, *table)
 
@@ -75,7 +76,7 @@ def summarize_streamed(read: Read, state: PyTree, dropped: int, n: int) -> Block
         return lax.scan(add, (carry, shapes.map(jnp.zeros_like)), offsets)[0]
 
     offsets, firsts = (
-        np.arange(0, *to, dtype=np.int32) for to in ((size, steps), (n, max(size, steps)))
+        jnp.arange(0, *to, dtype=np.int32) for to in ((size, steps), (n, max(size, steps)))
     )
     start = _skip(read, state, dropped)
     _, blocks = lax.scan(next_block if size > steps else next_parts, start, firsts)
@@ -91,12 +92,12 @@ def _skip(read: Read, state: PyTree, count: int) -> tuple[PyTree, Float[Array, "
     """The state after `count` steps. Reads are even, so an odd count leaves one value in hand."""
     if count == 0:
         return state, None
-    firsts = np.arange(0, count, _STEPS, dtype=np.uint32)
+    firsts = jnp.arange(0, count, _STEPS, dtype=np.uint32)
     if len(firsts) > 1:
         state, _ = lax.scan(
             lambda state, at: (read(state, _STEPS, at)[0], None), state, firsts[:-1]
         )
-    state, values = read(state, count + count % 2 - int(firsts[-1]), jnp.asarray(firsts[-1]))
+    state, values = read(state, count + count % 2 - (len(firsts) - 1) * _STEPS, firsts[-1])
     return state, values[-1:] if count % 2 else None
 
 

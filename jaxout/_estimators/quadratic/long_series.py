@@ -12,25 +12,27 @@ from jaxtyping import Array, Float
 
 from jaxout._core import AnyArray, Status, flag_if
 from jaxout._estimators.estimator import Assessment, Estimate, assessed
-from jaxout._execution import compiled, in_numpy, map_frames
+from jaxout._execution import compiled, in_numpy, map_frames, xp
 from jaxout._numerics import (
     Blocks,
+    Units,
     combine,
     correlate_by_fft,
     observations,
     power_of_two,
     standardize,
 )
+from jaxout._numerics.scaling import fast_sum
 
 if TYPE_CHECKING:
     from jaxout._estimators.quadratic.batch import BatchEstimator
 
 
 class _Frame(NamedTuple):
-    """A frame's summary, and sums of its values x in units of that summary's spread."""
+    """A frame's summary, and sums of its values x from that summary's anchor, in its spread."""
 
     summary: Blocks
-    shared: AnyArray  # Σ x over the values that the next frame holds too
+    shared: AnyArray  # Σ (x − x̄) over the values that the next frame holds too
     squares: AnyArray  # Σ xᵀqx
     linear: AnyArray  # Σ 1ᵀqx
     constant: AnyArray  # Σ 1ᵀq1
@@ -38,19 +40,23 @@ class _Frame(NamedTuple):
 
 def _of_frame(frame: Array, estimator: "BatchEstimator", m: int, stride: int) -> _Frame:
     series = standardize(frame)
-    units, spread = series.units, jnp.where(series.status == 0, series.scale, 0)
-    summary = Blocks(series.n, units.origin, series.scale * units.offset, spread)
-    shared = jnp.sum(units(frame[len(frame) - max(m - stride, 0) :]))
+    spread = jnp.where(series.status == 0, series.scale, 0)
+    # From the rounded mean, as a wild origin would cost every value its digits.
+    units = Units(series.mean, series.units.gain)
+    total = fast_sum(frame, units)
+    summary = Blocks(series.n, series.mean, series.scale * (total / series.n), spread)
+    shared = jnp.sum(units(frame[len(frame) - max(m - stride, 0) :]) - total / series.n)
     batched = frame[: len(frame) - (len(frame) - m) % stride]
     batching = estimator._batching(len(batched), m)
-    starts = 1.0 * batching.is_start(np.arange(len(batched)))
+    starts = 1.0 * (np.arange(len(batched)) % stride == 0)
+    starts[len(batched) - m + 1 :] = 0
     cover = correlate_by_fft(starts, behind=batching.form.row_sums()).astype(frame.dtype)
     level, parts = 0, [np.s_[:]]
-    if stride == 1 and len(frame) > 2 * m:  # the middle is covered evenly, and x sums to zero
+    if stride == 1 and len(frame) > 2 * m:  # the middle is covered evenly
         level, parts = cover[m - 1], [np.s_[:m], np.s_[-m:]]
-    linear = sum(jnp.sum((cover[p] - level) * units(batched[p])) for p in parts)
+    linear = level * total + sum(jnp.sum((cover[p] - level) * units(batched[p])) for p in parts)
     constant = jnp.asarray(batching.count * batching.form.row_sums().sum(), frame.dtype)
-    return _Frame(summary, shared, batching.total(batched, units), jnp.asarray(linear), constant)
+    return _Frame(summary, shared, batching.total(batched, units), linear, constant)
 
 
 def _assess(frames: _Frame, overlap: int, head: np.ndarray) -> tuple[AnyArray, ...]:
@@ -61,12 +67,13 @@ def _assess(frames: _Frame, overlap: int, head: np.ndarray) -> tuple[AnyArray, .
     weight = np.where(gives, summary.weight - overlap, summary.weight)
     offset = summary.offset - gives * frames.shared / weight * summary.spread
     owned = summary._replace(weight=weight, offset=offset)
-    unbatched = observations(head, np.ones_like(head))
-    whole = combine(Blocks(*map(np.concatenate, zip(unbatched, owned, strict=True))))
+    unbatched = observations(xp.asarray(head), xp.ones_like(head))
+    whole = combine(Blocks(*map(xp.concatenate, zip(unbatched, owned, strict=True))))
     finite = np.isfinite(whole.offset)
     status = flag_if(~finite, Status.NOT_FINITE) | flag_if(whole.spread == 0, Status.NO_VARIATION)
     scale = np.where(whole.spread > 0, power_of_two(whole.spread), 1)
-    gain, shift = summary.spread / scale, -summary.minus(combine(owned)) / scale
+    anchors = summary._replace(offset=0 * offset)
+    gain, shift = summary.spread / scale, -anchors.minus(combine(owned)) / scale
     totals = gain * (gain * frames.squares - 2 * shift * frames.linear) + shift**2 * frames.constant
     mean = np.where(finite, whole.anchor + whole.offset, np.nan)
     return mean, scale, status, totals.sum(dtype=float)

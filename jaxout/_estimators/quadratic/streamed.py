@@ -139,7 +139,7 @@ def assess_streamed(group: Sequence[Streamable], source: Source) -> list[Assessm
         reference, origin = (jnp.where(first, v, values[-1]) for v in (past.reference, past.origin))
         if n % steps:
             values = jnp.where((times < n)[:, None], values, reference)
-        folded = sum(abs(part - reference) for part in jnp.split(values, np.gcd(steps, 8)))
+        folded = jnp.asarray(sum(abs(v - reference) for v in jnp.split(values, np.gcd(steps, 8))))
         reach = past.reach + _dot(np.ones(len(folded)), folded)  # far faster than XLA's own sum
         scale = power_of_two(reach / n)
         gain, shrink = 1 / scale, power_of_two(past.reach / n) / scale

@@ -202,5 +202,9 @@ def test_one_very_long_series_goes_in_frames(name, m, stride):
     assert result.estimate / 1e-200 == pytest.approx(y.mean(), rel=1e-9)
     assert result.std_error / 1e-200 == pytest.approx(np.sqrt(expected / len(y)), rel=1e-9)
     assert jo.mean_interval(0 * y + 0.1, estimator).status == jo.Status.NO_VARIATION
+    y[-1] = 1e15
+    wild = jo.mean_interval(y, estimator)
+    assert wild.estimate == pytest.approx(y.mean(), rel=1e-13)
+    assert wild.std_error**2 * len(y) == pytest.approx(estimate(name, y, m, stride), rel=1e-8)
     y[-1] = np.inf
     assert jo.mean_interval(y, estimator).status == jo.Status.NOT_FINITE
