@@ -4,6 +4,7 @@ Run as `python -m bench.command_line [start] [scale] [--rows N]`, on Linux or ma
 """
 
 import argparse
+import compileall
 import os
 import statistics
 import subprocess
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 JAXOUT = [sys.executable, "-m", "jaxout"]
-BASELINE = [sys.executable, "-c", "import jax.numpy as j; j.ones(1)"]
+BASELINE = [sys.executable, "-c", "import jax"]
 BLOCK = 100_000
 
 
@@ -26,10 +27,9 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
-def cost(command, cache):
-    settings = {"JAXOUT_CACHE_DIR": str(cache), "JAXOUT_NO_CACHE": ""}
+def cost(command):
     start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | settings)
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -58,7 +58,7 @@ def verdict(is_met):
     return "met" if is_met else "MISSED"
 
 
-def start(folder, rounds=3):
+def start(rounds=5):
     imports = subprocess.run(
         [sys.executable, "-X", "importtime", *JAXOUT[1:], "--help"],
         capture_output=True,
@@ -66,23 +66,54 @@ def start(folder, rounds=3):
         check=True,
     ).stderr
     has_jax = any(line.split("|")[-1].strip() == "jax" for line in imports.splitlines())
-    seconds = cost([*JAXOUT, "--help"], folder).seconds
+    seconds = cost([*JAXOUT, "--help"]).seconds
     print(f"--help: {seconds:.2f} s; imports no JAX: {verdict(not has_jax)}")
-    analyze = [*JAXOUT, "analyze", write_csv(folder / "small.csv", 100_000)]
-    cost(BASELINE, folder)
-    # In turns, so that a noisy moment falls on all alike. Each round starts with an empty cache.
-    times = [
-        [cost(command, folder / str(turn)).seconds for command in (BASELINE, analyze, analyze)]
-        for turn in range(rounds)
-    ]
-    baseline, first, later = map(statistics.median, zip(*times, strict=True))
-    print(f"importing JAX: {baseline:.2f} s")
-    for label, seconds, target in (("first", first, 4), ("later", later, 2)):
-        ratio = seconds / baseline
-        print(
-            f"100,000 rows, {label} run: {seconds:.2f} s, {ratio:.2f} times that; "
-            f"at most {target}: {verdict(ratio <= target)}"
-        )
+    first_answers(rounds)
+
+
+# Prints the time to import JAX, and then that to import jaxout and make the call.
+FIRST_CALL = """
+import time
+start = time.perf_counter()
+import jax
+baseline = time.perf_counter() - start
+import numpy as np
+y = np.random.default_rng(0).exponential(size=100_000)
+start = time.perf_counter()
+import jaxout as jo
+{}
+print(baseline, time.perf_counter() - start)
+"""
+CALLS = (
+    "jo.analyze(y)",
+    "jo.analyze_quantile(y, 0.9)",
+    "jo.analyze(y.reshape(10, -1), pool=True)",
+    "jo.replications.mean_interval(y[:30])",
+    "jo.replications.compare(y[:30], y[30:70])",
+)
+
+
+def first_answers(rounds):
+    """A first answer in a new process, beside the time to import JAX. Rows of `bench.speed`."""
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxout", quiet=1)  # as pip would
+
+    def show(work, seconds, baselines, within):
+        ratio = statistics.median(a / b for a, b in zip(seconds, baselines, strict=True))
+        ours, theirs = (f"{statistics.median(times):.2f} s" for times in (seconds, baselines))
+        cells = work, ours, "", "", "importing JAX", theirs, f"{ratio:.2f}× its time"
+        met = "yes" if ratio <= within else "no"
+        print("|", " | ".join([*cells, f"at most {within}×", met]), "|", flush=True)
+
+    for call in CALLS:
+        command = [sys.executable, "-c", FIRST_CALL.format(call)]
+        lines = [subprocess.check_output(command).split() for _ in range(rounds)]
+        baselines, seconds = np.array(lines, float).T
+        show(f"a first `{call}`", seconds, baselines, 0.3)
+    with tempfile.TemporaryDirectory() as folder:
+        analyze = [*JAXOUT, "analyze", write_csv(Path(folder) / "small.csv", 100_000)]
+        # In turns, so that a noisy moment falls on all alike.
+        times = [[cost(command).seconds for command in (analyze, BASELINE)] for _ in range(rounds)]
+    show("`jaxout analyze` of 100,000 rows", *zip(*times, strict=True), 1.5)
 
 
 def scale(folder, rows):
@@ -93,7 +124,7 @@ def scale(folder, rows):
         costs = []
         for size in (rows // 10, rows):
             path = write_csv(folder / "large.csv", size, stamped)
-            costs.append(found := cost([*JAXOUT, "analyze", path, *options], folder))
+            costs.append(found := cost([*JAXOUT, "analyze", path, *options]))
             print(
                 f"{label}, {size:,} rows ({os.path.getsize(path) / 1e6:.0f} MB): "
                 f"{found.seconds:.1f} s, {found.cpu_seconds:.1f} CPU s, {found.gigabytes:.2f} GB",
@@ -115,7 +146,7 @@ def main():
         parser.error("the parts are start and scale")
     with tempfile.TemporaryDirectory() as folder:
         if "start" in options.parts:
-            start(Path(folder))
+            start()
         if "scale" in options.parts:
             scale(Path(folder), options.rows)
 

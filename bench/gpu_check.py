@@ -7,6 +7,7 @@ counts for the picked cases that have no budget of their own.
 """
 
 import argparse
+import functools
 import math
 import multiprocessing
 import sys
@@ -23,7 +24,10 @@ import numpy as np
 from jax import lax
 
 import jaxout as jo
+from jaxout._execution import devices
 from jaxout._sequential import ensemble
+from jaxout._study.entries import read_entries
+from jaxout._study.replicate import job_for, run_tile
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.calls import CALLS
@@ -42,6 +46,8 @@ class Budget(NamedTuple):
 
 class Case(NamedTuple):
     """A function of a stack of series, of one key or of a row of them, or of a number.
+
+    One that takes nothing gives its own program, and how often that is called.
 
     A `budget` holds in float32. Every other case keeps near the counts that were recorded.
     """
@@ -87,6 +93,32 @@ def stride_of_pooled_runs(key):
     paths, table, _ = ensemble.begin(queue(0.9), key, grouping, np.int32(0), grouping.rows)
     steps = jax.random.randint(key, (), 1, N, np.int32)  # unknown to the compiler
     return ensemble.advance(queue(0.9), paths, table, jnp.int32(0), steps)[1]
+
+
+def paper_study(gigabytes, replications=10**6):
+    """The 2011 paper's study, in the tiles that a card with so much memory gets."""
+    process, key = jo.processes.AR1(0.9), jax.random.key(0)
+    estimators = [jo.OverlappingArea(1000, weight) for weight in ("f0", "f2")]
+    entries = read_entries(estimators, None, None, process, 0.9, N)
+    job = job_for(process, list(entries.values()), key, N, keep=False, stream=False)
+    mesh = jax.sharding.Mesh(np.array([gpu_counts.card()]), "replications")
+
+    def chunk(lanes):
+        schedule = devices.Schedule(mesh, lanes, tiles=1, uses_host=False)
+        return gpu_counts.compile_for_card(
+            lambda first, count: devices.run_chunks(run_tile, schedule, job, first, count, {}),
+            np.uint32(0),
+            np.int32(0),
+        )
+
+    # JAX takes three quarters of a card.
+    lanes = devices.accelerator_lanes(
+        lambda lanes: chunk(lanes).memory_analysis().temp_size_in_bytes,
+        replications,
+        job.lane_bytes(),
+        gigabytes * 10**9 * 3 // 4,
+    )
+    return gpu_counts.Program(chunk(lanes).as_text()), math.ceil(replications / lanes)
 
 
 def paths_of(process):
@@ -152,6 +184,12 @@ CASES = {
     "run_until(runs=4096), 512 steps": Case(
         stride_of_pooled_runs, "key", Budget(waits=ensemble.STRIDE / 256), RUNS * ensemble.STRIDE
     ),
+    **{
+        f"the paper's study, {size} GB": Case(
+            functools.partial(paper_study, size), "nothing", Budget(seconds=1.5), 10**6 * N
+        )
+        for size in (80, 24)
+    },
     "run_until": until(),
     "run_until(runs=4096)": until(runs=RUNS),
     **{
@@ -187,8 +225,11 @@ def measure(name, dtype):
     """The counts, and whether any sum has no fixed order."""
     case = CASES[name]
     with jax.enable_x64(dtype == "float64"):
-        program = gpu_counts.program_of(case.function, case.argument())
-    cost = program.cost()
+        if case.takes == "nothing":
+            program, calls = case.function()
+        else:
+            program, calls = gpu_counts.program_of(case.function, case.argument()), 1
+    cost = program.cost() * calls
     counts = Budget(cost.launches, cost.waits, cost.bytes / case.observations, cost.seconds)
     return counts, program.has_unordered_sum()
 

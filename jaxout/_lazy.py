@@ -1,10 +1,24 @@
 """Importing a package's names on first use, so that the command line can start without JAX."""
 
 import ast
+import contextlib
+import gc
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For an import, during which the collector would search all of JAX's objects in vain."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def lazy_names(package: str) -> tuple[Callable[[str], object], dict[str, str]]:
@@ -14,6 +28,7 @@ def lazy_names(package: str) -> tuple[Callable[[str], object], dict[str, str]]:
     imports = (node for node in stub.body if isinstance(node, ast.ImportFrom))
     homes = {alias.name: str(node.module) for node in imports for alias in node.names}
 
+    @collector_paused()
     def find(name: str) -> object:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")

@@ -10,9 +10,9 @@ from jaxout._execution.blocks import (
 from jaxout._execution.branches import when_due
 from jaxout._execution.carried import fed, type_for_counts
 from jaxout._execution.compile import check_on_host, compiled, on_host_or_compiled
-from jaxout._execution.devices import Schedule, map_chunks, prefers_streaming, schedule_for
+from jaxout._execution.devices import Schedule, Work, map_chunks, prefers_streaming, schedule_for
 from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
-from jaxout._execution.lanes import Shares, share_out
+from jaxout._execution.lanes import Shares, lanes_at_once, share_out
 from jaxout._execution.loops import in_stretches, stored
 from jaxout._execution.placement import one_step_at_a_time
 from jaxout._execution.portable import (

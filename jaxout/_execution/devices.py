@@ -8,7 +8,7 @@ import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,25 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxout._execution.compile import WIDE_VECTORS, compiled, split
-from jaxout._execution.threads import cores, with_callers_precision
+from jaxout._execution.compile import WIDE_VECTORS, bytes_needed, compiled, split
+from jaxout._execution.placement import Device, chosen_device, is_cpu, rows_that_fit, total_bytes
+from jaxout._execution.threads import cores, with_callers_settings
 
-Device = Any  # JAX exports no type for it
 # From a job, its lanes' numbers, which of them are wanted, and what the host found for them.
 Tile = Callable[[PyTree, Array, Array, PyTree], PyTree]
 
 _CPU_LANES, _CPU_BYTES = 256, 1 << 26
 _CPU_CHUNK = 1 << 25  # observations: enough to hide a call's overhead
 _MOST_LANES = 1 << 16
-_COPIES = 16  # of a tile's paths that an estimator may hold on an accelerator
+
+
+class Work(NamedTuple):
+    """So many replications of n steps, each with about `lane_bytes` of data in memory at once."""
+
+    replications: int
+    n: int
+    lane_bytes: int
+    uses_host: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +60,9 @@ class Schedule:
 
 
 def _devices(mesh: Mesh | None) -> list[Device]:
-    return jax.devices() if mesh is None else list(mesh.devices.flat)
+    if mesh is not None:
+        return list(mesh.devices.flat)
+    return [chosen] if (chosen := chosen_device()) else jax.devices()
 
 
 def _own_device(devices: Iterable[Device]) -> Device:
@@ -64,29 +74,39 @@ def _own_device(devices: Iterable[Device]) -> Device:
 
 def prefers_streaming(mesh: Mesh | None) -> bool:
     """A CPU does. An accelerator wants whole paths, and no long loop of small steps."""
-    return _devices(mesh)[0].platform == "cpu"
+    return is_cpu(_devices(mesh)[0])
 
 
-def lanes_for(device: Device, lane_bytes: int) -> int:
-    """The replications in a tile: what suits a CPU's cache, or half an accelerator's memory."""
-    most, room = _CPU_LANES, _CPU_BYTES
-    if device.platform != "cpu":
-        memory = (device.memory_stats() or {}).get("bytes_limit", 1 << 32)
-        most, room = _MOST_LANES, memory // (2 * _COPIES)
-    return min(most, 1 << max(room // lane_bytes, 1).bit_length() - 1)
+def accelerator_lanes(
+    bytes_for: Callable[[int], int], wanted: int, lane_bytes: int, memory: int
+) -> int:
+    """All the `wanted` lanes if they fit in a third of the memory: two chunks are under way."""
+    return rows_that_fit(bytes_for, min(wanted, _MOST_LANES), lane_bytes, memory // 3)
 
 
 def schedule_for(
-    mesh: Mesh | None, n: int, lane_bytes: int, chunk_size: int | None, uses_host: bool
+    tile: Tile, job: PyTree, work: Work, mesh: Mesh | None, chunk_size: int | None
 ) -> Schedule:
-    """For replications of n steps. Python cannot be spread, so with it each host runs them all."""
+    """Python cannot be spread, so if the work uses it each host runs all the replications."""
     device = _own_device(devices := _devices(mesh))
-    lanes, default = lanes_for(device, lane_bytes), min(_CPU_CHUNK // n, _MOST_LANES)
-    if device.platform != "cpu":
-        lanes = default = min(lanes, chunk_size or lanes)
-    tiles = 1 if uses_host else max(1, (chunk_size or default) // lanes)
-    mesh = Mesh(np.array([device] if uses_host else devices), "replications")
-    return Schedule(mesh, lanes, tiles, uses_host)
+    alone = Mesh(np.array([device]), "replications")
+    mesh = alone if work.uses_host else Mesh(np.array(devices), "replications")
+    lanes = min(_CPU_LANES, 1 << max(_CPU_BYTES // work.lane_bytes, 1).bit_length() - 1)
+    if work.uses_host:
+        return Schedule(mesh, lanes, 1, True)
+    if is_cpu(device):
+        chunk_size = chunk_size or min(_CPU_CHUNK // work.n, _MOST_LANES)
+        return Schedule(mesh, lanes, max(1, chunk_size // lanes), False)
+
+    def bytes_for(lanes: int) -> int:
+        arguments = tile, Schedule(alone, lanes, 1, False), job, np.uint32(0), np.int32(0), {}
+        with jax.default_device(device):
+            return bytes_needed(_compiled_chunks, *arguments)
+
+    wanted = min(-(-work.replications // mesh.size), chunk_size or _MOST_LANES)
+    # The whole memory, not what is free now, so that every host and every call agree.
+    lanes = accelerator_lanes(bytes_for, wanted, work.lane_bytes, total_bytes(device))
+    return Schedule(mesh, lanes, max(1, (chunk_size or 0) // lanes), False)
 
 
 def run_chunks(
@@ -133,7 +153,7 @@ def map_chunks(
     size, device = mesh.size * schedule.tiles * lanes, _own_device(mesh.devices.flat)
     # One CPU device runs a loop on one core, so host threads each call the compiled chunk. On an
     # accelerator a second thread keeps the next chunk queued.
-    threads = cores() if device.platform == "cpu" else 2
+    threads = cores() if is_cpu(device) else 2
     if mesh.size == 1:  # a small job still gives every thread several chunks
         size = min(size, max(1, numbers.stop // (8 * threads * lanes)) * lanes)
 
@@ -152,7 +172,7 @@ def map_chunks(
     pool, pending = ThreadPoolExecutor(threads), collections.deque()
     try:
         for first in numbers[::size]:
-            pending.append(pool.submit(with_callers_precision(run), first))
+            pending.append(pool.submit(with_callers_settings(run), first))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -7,7 +7,8 @@ from typing import NamedTuple, TypeVar
 import jax
 
 from jaxout._core import in_transformation
-from jaxout._execution.threads import cores, with_callers_precision
+from jaxout._execution.placement import chosen_device, is_cpu
+from jaxout._execution.threads import cores, with_callers_settings
 
 R = TypeVar("R")
 
@@ -34,17 +35,15 @@ class Shares(NamedTuple):
                 return jax.block_until_ready(function(index))
 
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(with_callers_precision(one), range(self.count)))
+            return list(pool.map(with_callers_settings(one), range(self.count)))
 
 
 def share_out(rows: int, lanes_per_row: int) -> Shares:
     """Equal shares, so that one shape is compiled; the last may reach past the rows."""
     if in_transformation():
         return Shares(1, rows)
-    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    is_one = isinstance(chosen, jax.Device)
-    devices = [chosen] if is_one else jax.local_devices(backend=chosen)
-    if devices[0].platform != "cpu":
+    devices = [chosen] if (chosen := chosen_device()) else jax.local_devices()
+    if not is_cpu(devices[0]):
         size = -(-rows // len(devices))
         return Shares(-(-rows // size), size, devices, len(devices))
     threads = max(cores(), len(devices))
@@ -52,3 +51,8 @@ def share_out(rows: int, lanes_per_row: int) -> Shares:
     rounds = -(-lanes // (threads * _MOST_LANES))
     size = -(-rows // max(1, min(threads * rounds, lanes // _FEWEST_LANES)))
     return Shares(-(-rows // size), size, devices, threads, _STEPS_ON_CPU)
+
+
+def lanes_at_once() -> int:
+    """The replications to run side by side when any of them may be the last that is needed."""
+    return 16 if is_cpu(chosen_device() or jax.local_devices()[0]) else 1024

@@ -51,9 +51,12 @@ def one_step_at_a_time(*arguments: PyTree) -> contextlib.AbstractContextManager[
     return contextlib.nullcontext()
 
 
+def total_bytes(device: Device) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", 1 << 32)
+
+
 def free_bytes(device: Device) -> int:
-    memory = device.memory_stats() or {}
-    return memory.get("bytes_limit", 1 << 32) - memory.get("bytes_in_use", 0)
+    return total_bytes(device) - (device.memory_stats() or {}).get("bytes_in_use", 0)
 
 
 def rows_that_fit(bytes_for: Callable[[int], int], count: int, row_bytes: int, room: int) -> int:

@@ -23,7 +23,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def with_callers_precision(function: Callable[..., R]) -> Callable[..., R]:
+def with_callers_settings(function: Callable[..., R]) -> Callable[..., R]:
     """JAX's float64 switch and default device are local to a thread, so a worker has to be told."""
     x64, device = default_float() == np.float64, chosen_device()
 
@@ -48,7 +48,7 @@ def in_threads(run: Callable[[slice], R], shape: Sequence[int], row_size: int) -
         return jax.tree.map(lambda output: np.asarray(output)[start - begin :], outputs)
 
     with ThreadPoolExecutor(cores()) as pool:
-        slices = list(pool.map(with_callers_precision(one_slice), range(0, count, size)))
+        slices = list(pool.map(with_callers_settings(one_slice), range(0, count, size)))
     return jax.tree.map(
         lambda *parts: np.concatenate(parts).reshape(*shape, *parts[0].shape[1:]), *slices
     )

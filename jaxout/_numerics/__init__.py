@@ -16,6 +16,7 @@ from jaxout._numerics.random import (
     exponential,
     folded_keys,
     normal_pairs,
+    path_keys,
     random_words,
     threefry,
     uniform,

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxout._core import Interval
 from jaxout._execution import xp
+from jaxout._lazy import collector_paused
 
 LEAST_DOF = 0.25
 _DEGREE = 47
@@ -40,6 +41,7 @@ def _log_scaled_chi2(probability: float, dof: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
+@collector_paused()
 def _coefficients(law: _Law, probability: float) -> np.ndarray:
     return np.polynomial.chebyshev.chebinterpolate(
         lambda x: law(probability, LEAST_DOF * (2 / (x + 1)) ** 2), _DEGREE

@@ -61,7 +61,9 @@ def _combined(parts: Blocks, origin: Array, total: _Map, largest: _Map, to_parts
     # Dividing last keeps the mean of equal values exact.
     offset = scale * ratio(total(parts.weight * (shifted * inverse)), weight)
     deviation = (shifted - to_parts(offset)) * inverse
-    square = total(share * (deviation**2 + (parts.spread * inverse) ** 2))
+    # The bound is never reached. It stops XLA from squaring the inverse apart from a constant.
+    within = xp.minimum(parts.spread * inverse, 8)
+    square = total(share * (deviation**2 + within**2))
     return Blocks(weight, origin, offset, scale * root(square))
 
 

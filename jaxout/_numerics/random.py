@@ -93,3 +93,12 @@ def normal_pairs(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> Complex
     angle = (uniform(second) - 0.5) * math.pi
     sine, cosine = angle * _taylor(angle**2, 1), _taylor(angle**2, 0)
     return lax.complex(radius * sine, radius * jnp.where(second & np.uint32(1), cosine, -cosine))
+
+
+def path_keys(key: PRNGKeyArray, numbers: UInt32[Array, " lanes"]) -> Key[Array, " lanes"]:
+    """Threefry keys whose `random_words` are those of `jax.random.fold_in(key, i)`."""
+    if jax.random.key_data(key).shape == (2,):
+        return folded_keys(key, numbers)
+    # One by one, because under vmap an rbg key gives other bits.
+    words = lax.map(lambda i: jax.random.bits(jax.random.fold_in(key, i), (2,), np.uint32), numbers)
+    return Words(*words.T).as_keys()

@@ -20,6 +20,7 @@ from jaxout._core import (
     default_float,
     warn_if_flagged,
 )
+from jaxout._execution import one_step_at_a_time
 from jaxout._sequential.compiled_loop import run_process, with_stable_types
 from jaxout._sequential.monitor import Monitor
 from jaxout._sequential.procedure import Automatic, Target
@@ -64,7 +65,8 @@ def analyze_derivative(
     )
     n, confidence = check_count("n", n), check_probability("confidence", confidence)
     monitor = Monitor(Automatic(), Target(*np.zeros(2)), confidence, min_n=n, max_n=n)
-    results = run_process(process, check_key(key), monitor)
+    with one_step_at_a_time(process, key):
+        results = run_process(process, check_key(key), monitor)
 
     def without_budget(result: Analysis) -> Analysis:  # a fixed length has no target to miss
         return dataclasses.replace(result, status=result.status & ~np.int32(Status.BUDGET_SPENT))

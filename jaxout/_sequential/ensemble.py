@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxout._automatic import BLOCKS
 from jaxout._execution import compiled
-from jaxout._numerics import Blocks, first, merge, power_of_two, ratio, root
+from jaxout._numerics import Blocks, first, merge, path_keys, power_of_two, ratio, root
 from jaxout._sequential.compiled_loop import STRIDE, float_type, with_stable_types
 from jaxout._sequential.rule import Outputs
 from jaxout.processes import Process
@@ -63,7 +63,7 @@ def begin(
 ) -> tuple[Paths, Table, PyTree]:
     """The runs of `rows` rows before their first step, and no observations of one of them."""
     numbers = first_row * grouping.per_row + jnp.arange(rows * grouping.per_row, dtype=np.int32)
-    state, keys = process._begin(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
+    state, keys = process._begin(path_keys(key, numbers.astype(np.uint32)))
     state, shapes = with_stable_types(state, lambda state, _: process._advance(state, keys, 2))
     example = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[2:]), x.dtype), shapes)
     shape = 4, Outputs.of(example).size, rows, BLOCKS + _BLOCKS_PER_STRIDE

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxout._automatic import Analysis
 from jaxout._core import Data, check_count, check_key, check_probability, is_traced, warn_if_flagged
-from jaxout._execution import check_on_host
+from jaxout._execution import check_on_host, one_step_at_a_time
 from jaxout._sequential.compiled_loop import run_process
 from jaxout._sequential.host_loop import Reader
 from jaxout._sequential.monitor import Monitor
@@ -92,7 +92,8 @@ def run_until(
     if isinstance(source, Process) and runs is not None:
         result = run_pooled(source, check_key(key), runs, monitor, progress)
     elif isinstance(source, Process):
-        result = run_process(source, check_key(key), monitor)
+        with one_step_at_a_time(source, key):
+            result = run_process(source, check_key(key), monitor)
     else:
         _check_python_source(source, key)
         result = Reader(source, monitor).run(progress)

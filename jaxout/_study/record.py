@@ -8,11 +8,14 @@ Format 1 is an uncompressed NumPy .npz archive, read without pickle:
 - `kept_<field>` (replications × entries), for each field of an outcome, if values are kept
 """
 
+import contextlib
 import dataclasses
 import json
 import os
+import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +67,48 @@ def check_writable(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise ValueError(f"checkpoint {path} cannot be written: {error.strerror}.") from None
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other studies off a checkpoint. The system frees the lock if this process is killed.
+
+    Where no lock can be had, as in a read-only folder or on some network disks, there is none.
+    """
+    name = path.with_name(path.name + ".lock")
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(name.open("ab"))
+            _lock(file.fileno())
+            # The last holder may have removed the file between the two lines above.
+            taken = not (name.exists() and os.path.samestat(name.stat(), os.fstat(file.fileno())))
+        except OSError as error:
+            taken = isinstance(error, BlockingIOError)
+        if taken:
+            raise ValueError(
+                f"checkpoint {path} is in use by another study. Wait for it to end, name another "
+                "path, or read how far it has come with jo.Study.load."
+            )
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                name.unlink()
+
+
+def _lock(descriptor: int) -> None:
+    """Raise `BlockingIOError` if another holds the file."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        try:
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        except PermissionError as error:
+            raise BlockingIOError from error
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class _NewerFormatError(ValueError):

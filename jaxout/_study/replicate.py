@@ -1,6 +1,7 @@
 """One tile of replications: their paths, and every entry's outcome on each."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +14,17 @@ from jaxout._automatic import analyze_streamed, streamed_options
 from jaxout._core import DataWarning, default_float
 from jaxout._estimators import Estimator, Source, Streamable, assess_streamed
 from jaxout._execution import compiled, map_rows
-from jaxout._numerics import folded_keys
+from jaxout._numerics import path_keys
 from jaxout._study.entries import Entry, Outcome, known, outcome_of, scores
 from jaxout._study.tally import tally_tile
 from jaxout.processes import Process
 
-_STEPS = 512  # of noise drawn at once for a stored path
+_STEPS = 512  # that a CPU draws at once; an accelerator scans a whole path in parallel
 _SUMMARY = 8192  # numbers that `analyze` holds for a path, about
 
 
 class Job(NamedTuple):
-    """A study's work. The last four fields say which entries, by position, run in which way."""
+    """A study's work. Four fields say which entries, by position, run in which way."""
 
     process: Process
     entries: list[Entry]
@@ -37,6 +38,8 @@ class Job(NamedTuple):
     summarized: dict[int, tuple[float, int | None]]  # `analyze`, with its confidence and warm-up
     stored: list[int]
     hosted: list[int]
+    steps: int  # of a stored path that are drawn at once
+    keys_of: Callable[[PRNGKeyArray, Array], PRNGKeyArray] = path_keys
 
     @property
     def key(self) -> PRNGKeyArray:
@@ -67,7 +70,7 @@ def job_for(
     ways = streamed, summarized, [] if summarized else stored, hosted
     raw_key = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
     variance = known(process.variance_parameter)
-    return Job(process, entries, variance, *raw_key, n, dtype, keep, *ways)
+    return Job(process, entries, variance, *raw_key, n, dtype, keep, *ways, _STEPS if stream else n)
 
 
 def _summarized(entries: list[Entry], stored: list[int]) -> dict[int, tuple[float, int | None]]:
@@ -82,7 +85,7 @@ def _summarized(entries: list[Entry], stored: list[int]) -> dict[int, tuple[floa
 
 
 def _source(job: Job, numbers: UInt32[Array, " lanes"]) -> Source:
-    state, keys = job.process._begin(folded_keys(job.key, numbers))
+    state, keys = job.process._begin(job.keys_of(job.key, numbers))
 
     def read(state: PyTree, count: int, first: Array) -> tuple[PyTree, Array]:
         state, values = job.process._advance(state, keys, count, first)
@@ -93,7 +96,7 @@ def _source(job: Job, numbers: UInt32[Array, " lanes"]) -> Source:
 
 @compiled
 def _paths(job: Job, numbers: UInt32[Array, " lanes"]) -> Float[Array, "lanes n"]:
-    source, reads = _source(job, numbers), -(-job.n // _STEPS)
+    source, reads = _source(job, numbers), -(-job.n // job.steps)
     steps = -(-job.n // (2 * reads)) * 2
     firsts = jnp.arange(reads, dtype=np.uint32) * np.uint32(steps)
     _, paths = lax.scan(lambda state, first: source.read(state, steps, first), source.state, firsts)

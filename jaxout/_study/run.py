@@ -15,9 +15,17 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxout._core import Progress, check_count, check_key, check_probability
-from jaxout._execution import Schedule, check_on_host, map_chunks, prefers_streaming, schedule_for
+from jaxout._execution import (
+    Schedule,
+    Work,
+    check_on_host,
+    map_chunks,
+    prefers_streaming,
+    schedule_for,
+)
+from jaxout._numerics import folded_keys
 from jaxout._study.entries import SCORES, ByName, Outcome, read_entries
-from jaxout._study.record import Record, check_same_study, check_writable, load, save
+from jaxout._study.record import Record, check_same_study, check_writable, load, locked, save
 from jaxout._study.replicate import Job, job_for, run_hosted, run_tile
 from jaxout._study.result import Study
 from jaxout._study.tally import empty, merged
@@ -87,14 +95,19 @@ def study(
         estimators, dof, truth, process, check_probability("confidence", confidence), n
     )
     job = job_for(process, list(entries.values()), key, n, bool(keep), prefers_streaming(mesh))
-    schedule = schedule_for(mesh, n, job.lane_bytes(), chunk_size, bool(job.hosted))
+    work = Work(replications, n, job.lane_bytes(), bool(job.hosted))
+    schedule = schedule_for(run_tile, job, work, mesh, chunk_size)
     record = Record(_settings(list(entries), job), 0, empty((len(entries), len(SCORES))), [])
-    if checkpoint is not None:
-        record = _resumed(record, Path(checkpoint), job, schedule, replications)
     first_host = schedule.is_first_host
     path = Path(checkpoint) if checkpoint is not None and first_host else None
     pace = _Pace(replications)
-    with Progress(progress if first_host else False) as display, _saving(record, path) as saved:
+    with contextlib.ExitStack() as stack:
+        if path is not None:
+            stack.enter_context(locked(path))
+        if checkpoint is not None:
+            record, job = _resumed(record, Path(checkpoint), job, schedule, replications)
+        display = stack.enter_context(Progress(progress if first_host else False))
+        saved = stack.enter_context(_saving(record, path))
         for count, tallies, outcomes in _chunks(schedule, job, range(record.done, replications)):
             tally, kept = merged(record.tally, tallies), [*record.kept, *outcomes]
             record = dataclasses.replace(record, done=record.done + count, tally=tally, kept=kept)
@@ -147,8 +160,10 @@ def _settings(names: list[str], job: Job) -> dict[str, Any]:
     }
 
 
-def _resumed(fresh: Record, path: Path, job: Job, schedule: Schedule, replications: int) -> Record:
-    """The checkpoint's record if there is one and it is this study's, else the fresh one."""
+def _resumed(
+    fresh: Record, path: Path, job: Job, schedule: Schedule, replications: int
+) -> tuple[Record, Job]:
+    """The checkpoint's record if there is one and it is this study's, and the job that goes on."""
     schedule.from_each_host(0)  # the first host may still be saving an earlier call's result
     record = load(path) if path.exists() else fresh
     if len(schedule.from_each_host(record.done)) > 1:
@@ -161,12 +176,22 @@ def _resumed(fresh: Record, path: Path, job: Job, schedule: Schedule, replicatio
         )
     if record.done < replications:
         check_writable(path)
-    # Functions have no lasting name, so a study is also known by its first replications.
-    first = [o for *_, (o,) in _chunks(schedule, job._replace(keep=True), range(_PROBED))]
-    values = [np.stack([o.estimate, o.half_width, o.variance_parameter], -1) for o in first]
-    fresh.probe = np.concatenate(values).astype(np.float64)
-    check_same_study(record, fresh, path)
-    return record
+
+    def probed(job: Job) -> tuple[Record, Job]:
+        """Functions have no lasting name, so a study is also known by its first replications."""
+        first = [o for *_, (o,) in _chunks(schedule, job._replace(keep=True), range(_PROBED))]
+        values = [np.stack([o.estimate, o.half_width, o.variance_parameter], -1) for o in first]
+        fresh.probe = np.concatenate(values).astype(np.float64)
+        check_same_study(record, fresh, path)
+        return record, job
+
+    try:
+        return probed(job)
+    except ValueError:
+        if job.key_data.shape == (2,):
+            raise
+    # With a key that is not Threefry's, an older checkpoint numbers its paths in this way.
+    return probed(job._replace(keys_of=folded_keys))
 
 
 @contextlib.contextmanager

@@ -22,14 +22,12 @@ from jaxout._core import (
     require_target,
     warn_if_flagged,
 )
-from jaxout._execution import check_on_host, compiled
+from jaxout._execution import check_on_host, compiled, lanes_at_once
 from jaxout._numerics import Blocks, merge, observations, t_interval
 from jaxout._sequential import Outputs, Reader, StoppedInterval, Target, run_compiled
 
 # A target must still hold after each of this many more replications.
 _LOOK_AHEAD = 5
-# Replications of a JAX function that run side by side.
-_LANES = 16
 
 
 class ReplicatedInterval(StoppedInterval):
@@ -78,7 +76,7 @@ def run_until(
     (True, True)
     """
     min_n, max_n = check_count("min_n", min_n, minimum=0), check_count("max_n", max_n)
-    if not min_n <= max_n < 2**31 - _LANES:
+    if not min_n <= max_n < 2**31 - lanes_at_once():
         raise ValueError(f"max_n must lie between min_n={min_n:,} and 2**31, got {max_n:,}.")
     target = np.array(require_target(half_width, relative))
     confidence = check_probability("confidence", confidence)
@@ -86,7 +84,7 @@ def run_until(
     if key is None:
         result = _PythonReplications(source, rule).run(progress)
     else:
-        result = _run_function(as_pytree("source", source), check_key(key), rule)
+        result = _run_function(as_pytree("source", source), check_key(key), rule, lanes_at_once())
     warn_if_flagged(result)
     return result
 
@@ -166,12 +164,14 @@ def _checked(outputs: PyTree) -> PyTree:
 
 
 @compiled
-def _run_function(source: Callable[..., PyTree], key: PRNGKeyArray, rule: _Streak) -> PyTree:
+def _run_function(
+    source: Callable[..., PyTree], key: PRNGKeyArray, rule: _Streak, lanes: int
+) -> PyTree:
     def draw(_: None, stride: Int[Array, ""]) -> tuple[None, PyTree]:
-        numbers = stride * _LANES + np.arange(_LANES, dtype=np.int32)
+        numbers = stride * lanes + np.arange(lanes, dtype=np.int32)
         return None, jax.vmap(lambda i: _checked(source(jax.random.fold_in(key, i))))(numbers)
 
-    return run_compiled(draw, None, rule, stride=_LANES, chunk=_LANES)
+    return run_compiled(draw, None, rule, stride=lanes, chunk=lanes)
 
 
 class _PythonReplications(Reader):

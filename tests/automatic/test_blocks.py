@@ -52,3 +52,14 @@ def test_coarsening_and_merging_equal_summarizing_longer_blocks():
 
     for table in both(Y, WEIGHTS):
         assert_table(table, [*range(0, len(Y), 64), len(Y)], WEIGHTS)
+
+
+def test_constants_under_jit_combine_as_arguments_do():
+    weight = np.tile(np.float32([1, 0]), (16, 512))
+
+    def spread(y):
+        parts = moments.Blocks(weight, y * weight, 0 * weight, weight).map(jax.numpy.asarray)
+        return moments.combine(parts, 0).spread
+
+    y = np.tile(np.float32([[1], [-1]]), (8, 1024))
+    np.testing.assert_allclose(jax.jit(spread)(y), 2**0.5 * weight[0], rtol=1e-6)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxout as jo
+from jaxout._study.record import locked
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.npz"
 
@@ -126,3 +127,19 @@ def test_a_pickle_or_a_newer_format_is_refused(path):
     np.savez(path, header=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
     with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
         jo.Study.load(path)
+
+
+def test_a_checkpoint_in_use_is_refused_and_left_alone(path):
+    before = path.read_bytes()
+    with locked(path), pytest.raises(ValueError, match="in use by another study"):
+        run(1000, checkpoint=path)
+    assert path.read_bytes() == before
+    assert run(1000, checkpoint=path).replications == 1000
+
+
+def test_format_1_with_an_rbg_key_goes_on_with_the_paths_that_it_began(tmp_path):
+    path = shutil.copy(FORMAT_1.with_name("format_1_rbg.npz"), tmp_path)
+    before = jo.Study.load(path)["area"].values.estimate
+    after = run(40, key=jax.random.key(3, impl="rbg"), checkpoint=path)["area"].values.estimate
+    assert (len(before), len(after)) == (20, 40)
+    np.testing.assert_array_equal(after[:20], before)

@@ -1,5 +1,4 @@
 import functools
-import types
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from support.definitions import estimate, kernel
 
 import jaxout as jo
 from jaxout._execution import devices
+from jaxout._study import run
 from jaxout._study.entries import read_entries
 from jaxout._study.replicate import job_for
 
@@ -189,16 +189,41 @@ def test_an_extreme_unit_gives_one_result_streamed_or_stored(unit):
     assert result["streamed"].coverage == pytest.approx(0.95, abs=4 * np.sqrt(0.95 * 0.05 / 1000))
 
 
-def test_an_accelerators_tile_follows_its_memory():
-    def gpu(gigabytes):
-        return types.SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
-        )
+def test_an_accelerators_tile_follows_its_memory_and_the_replications():
+    def lanes(wanted, gigabytes, lane_bytes=20_000 * 4):
+        def bytes_for(lanes):
+            return 10 * lane_bytes * lanes
 
-    small, large = (devices.lanes_for(gpu(size), 20_000 * 4) for size in (8, 32))
-    assert large == 4 * small
-    assert 8 << 22 < small * 20_000 * 4 <= 8 << 25
-    assert devices.lanes_for(gpu(1), 10**9 * 4) == 1
+        return devices.accelerator_lanes(bytes_for, wanted, lane_bytes, gigabytes << 30)
+
+    assert lanes(10**6, 32) == 4 * lanes(10**6, 8)
+    assert 8 << 22 < lanes(10**6, 8) * 20_000 * 4 <= 8 << 25
+    assert lanes(100, 8) == 100
+    assert lanes(100, 1, lane_bytes=10**9 * 4) == 1
+
+
+@pytest.mark.parametrize("megabytes", [10**4, 3])
+def test_an_accelerators_schedule_gives_each_replication_its_own_path(monkeypatch, megabytes):
+    sizes, map_chunks = [], run.map_chunks
+
+    def watched(tile, on_host, schedule, *rest):
+        sizes.append(schedule.lanes)
+        return map_chunks(tile, on_host, schedule, *rest)
+
+    monkeypatch.setattr(devices, "is_cpu", lambda device: False)
+    monkeypatch.setattr(devices, "total_bytes", lambda device: megabytes * 10**6)
+    monkeypatch.setattr(run, "map_chunks", watched)
+    result = jo.study(AR1, {"s": jo.BatchMeans(1)}, n=1_001, replications=300, key=KEY, keep=True)
+    paths = jax.vmap(lambda i: AR1.sample(jax.random.fold_in(KEY, i), 1_001))(np.arange(300))
+    np.testing.assert_allclose(result["s"].values.estimate, paths.mean(1), atol=1e-5)
+    assert sizes == [300] if megabytes > 3 else 1 < sizes[0] < 3e6 / (3 * 4 * 1_001)
+
+
+def test_with_an_rbg_key_a_replication_is_still_the_sample_of_its_folded_key():
+    key = jax.random.key(1, impl="rbg")
+    result = jo.study(AR1, {"s": jo.BatchMeans(1)}, n=50, replications=3, key=key, keep=True)
+    means = [AR1.sample(jax.random.fold_in(key, i), 50).mean() for i in range(3)]
+    np.testing.assert_allclose(result["s"].values.estimate, means, atol=1e-5)
 
 
 @pytest.mark.parametrize(
