@@ -17,7 +17,9 @@ from scipy import signal
 
 import jaxout as jo
 from bench import paper, peers
+from bench.command_line import first_answers
 from bench.measure import HEADER, Contender, machine, race, row
+from bench.models import models
 from bench.peers import M, N
 
 MEANS, AREA = jo.OverlappingBatchMeans(M), jo.OverlappingArea(M, "f2")
@@ -40,18 +42,8 @@ def agree(ours, *others, rtol=1e-8):
 
 
 def studies(rounds):
-    paper.compare_with_peers(rounds, within_c=2)
-
-    def queue_study():
-        estimators = [MEANS, jo.OverlappingCramerVonMises(M, "g0")]
-        queue = jo.processes.MM1(peers.RHO)
-        return jo.study(queue, estimators, n=N, replications=16_384, key=jax.random.key(0))
-
-    ours = Contender("jaxout", queue_study, 16_384 * N)
-    numba = Contender("Numba", lambda: peers.numba_queue_study(4_096), 4_096 * N)
-    race([ours, numba], rounds)
-    paper.check_same_expectations(ours.result, numba.result)
-    row("M/M/1 study, overlapping means and CvM", ours, numba, faster=6)
+    paper.compare_with_peers(rounds, within_c=1.35)
+    paper.compare_queue_studies(rounds)
 
 
 def stored(rounds):
@@ -62,7 +54,7 @@ def stored(rounds):
         agree(*race([ours, numpy, *numba], rounds))
         row(f"overlapping means, {label}", ours, numpy, faster=5 if numba else 3)
         if numba:
-            row(f"overlapping means, {label}", ours, numba[0], within=2)
+            row(f"overlapping means, {label}", ours, numba[0], within=1.6)
         ours, scipy = race([on(y, "jaxout", AREA), on(y, "SciPy oaconvolve", scipy_area)], rounds)
         agree(ours, scipy)
         row(f"overlapping area f2, {label}", ours, scipy, faster=6 if numba else 3)
@@ -154,7 +146,20 @@ def scaling(rounds):
         )
 
 
-SECTIONS = {f.__name__: f for f in (studies, stored, transformed, lag_window, analysis, scaling)}
+# The models come last, because they print a table of their own.
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        studies,
+        stored,
+        transformed,
+        lag_window,
+        analysis,
+        scaling,
+        first_answers,
+        models,
+    )
+}
 
 
 def main():

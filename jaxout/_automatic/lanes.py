@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxout._automatic.blocks import BLOCKS, block_size
-from jaxout._automatic.mean import _of_run, analyze, warmup_code
+from jaxout._automatic.mean import analysis_of, analyze, warmup_code
 from jaxout._automatic.result import Analysis
 from jaxout._automatic.run import Run
 from jaxout._execution import map_rows
@@ -47,7 +47,7 @@ def analyze_streamed(
     code = jnp.asarray(warmup_code(warmup))
 
     def of_lane(*fields: Array) -> Analysis:
-        return _of_run(Run(Blocks(*fields), size, count), confidence, code)
+        return analysis_of(Run(Blocks(*fields), size, count), confidence, code)
 
     return map_rows(of_lane, *table)
 

@@ -74,13 +74,14 @@ def warmup_code(warmup: int | None) -> np.int32:
     return np.int32(-1 if warmup is None else warmup)
 
 
-def _of_run(run: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
+def analysis_of(run: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
+    """The rule on a summary, for a `warmup_code`."""
     return apply_rule(run, confidence, transient_of(run, warmup < 0), xp.maximum(warmup, 0))
 
 
 def _of_series(rows: Rows, confidence: float, warmup: Int[Array, ""]) -> Analysis:
-    return _of_run(rows.summary(), confidence, warmup)
+    return analysis_of(rows.summary(), confidence, warmup)
 
 
 def _of_replications(runs: Run, confidence: float, warmup: Int[Array, ""]) -> Analysis:
-    return _of_run(pool_runs(runs), confidence, warmup)
+    return analysis_of(pool_runs(runs), confidence, warmup)

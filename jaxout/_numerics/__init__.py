@@ -26,6 +26,7 @@ from jaxout._numerics.scaling import (
     UNCHANGED,
     Standardized,
     Units,
+    fast_sum,
     first,
     power_of_two,
     ratio,

@@ -77,8 +77,11 @@ def fast_sum(y: Float[Array, " n"], term: Callable[[Array], Array]) -> Float[Arr
 def standardize(y: Float[Array, " width"], n: Int[ArrayLike, ""] | None = None) -> Standardized:
     """Centre and scale one series, or its first `n` values; flag it if constant or not finite."""
     count = xp.asarray(len(y) if n is None else n, y.dtype)
-    # The last value is the origin because the first ones may be wild.
-    origin = stop_gradient(y[-1] if n is None else xp.where(count > 0, y[n - 1], 0))
+    # The origin is the median of three values, so that a wild start or end costs no digits.
+    last = len(y) - 1 if n is None else xp.maximum(n - 1, 0)
+    start, middle, end = y[0], y[last // 2], y[last]
+    median = xp.clip(middle, xp.minimum(start, end), xp.maximum(start, end))
+    origin = stop_gradient(xp.where(count > 0, median, 0))
     y = y if n is None else xp.where(first(n, len(y)), y, origin)
     reach = fast_sum(y, lambda part: xp.abs(part - origin))
     scale = xp.where(reach == 0, 1, power_of_two(reach / count))

@@ -66,3 +66,11 @@ def test_a_traced_size_of_a_narrow_type_does_not_wrap():
     y = np.sin(np.arange(600.0))
     expected = 100 * y.reshape(6, 100).mean(1).var(ddof=1)
     assert jo.BatchMeans(jnp.int8(100))(y) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("place", [0, 1_000, -1])
+def test_one_wild_value_costs_the_mean_no_digits_in_float32(place):
+    y = np.random.default_rng(0).uniform(size=2_001).astype(np.float32)
+    y[place] = 1e7
+    for result in (jo.mean_interval(y, jo.BatchMeans(1)), jo.replications.mean_interval(y)):
+        assert result.estimate == pytest.approx(y.mean(dtype=float), rel=1e-6)

@@ -18,11 +18,11 @@ from jaxout._numerics import (
     Units,
     combine,
     correlate_by_fft,
+    fast_sum,
     observations,
     power_of_two,
     standardize,
 )
-from jaxout._numerics.scaling import fast_sum
 
 if TYPE_CHECKING:
     from jaxout._estimators.quadratic.batch import BatchEstimator
