@@ -12,7 +12,6 @@ import contextlib
 import dataclasses
 import json
 import os
-import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -98,7 +97,7 @@ def locked(path: Path) -> Iterator[None]:
 
 def _lock(descriptor: int) -> None:
     """Raise `BlockingIOError` if another holds the file."""
-    if sys.platform == "win32":
+    if os.name == "nt":
         import msvcrt
 
         try:
