@@ -13,7 +13,7 @@ from jaxout._execution.compile import check_on_host, compiled, on_host_or_compil
 from jaxout._execution.devices import Schedule, Work, map_chunks, prefers_streaming, schedule_for
 from jaxout._execution.frames import is_one_long_series, map_frames, sum_in_frames
 from jaxout._execution.lanes import Shares, lanes_at_once, share_out
-from jaxout._execution.loops import in_stretches, stored
+from jaxout._execution.loops import fused_scan, in_stretches, stored
 from jaxout._execution.placement import one_step_at_a_time
 from jaxout._execution.portable import (
     bitcast,

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxout._core import AnyArray, Data, boundary, check_count, check_key, is_traced
-from jaxout._execution import compiled, in_turn_or_at_once, one_step_at_a_time
+from jaxout._execution import compiled, fused_scan, in_turn_or_at_once, one_step_at_a_time
 from jaxout._numerics import folded_keys
-from jaxout.processes._bulk.tracing import run_in_bulk
+from jaxout.processes._bulk.tracing import is_worth_unrolling, run_in_bulk
 
 # A parameter stays NumPy in float64, so that exact values keep their digits, unless given in JAX.
 Parameter = AnyArray | np.floating
@@ -110,8 +110,12 @@ class Process(eqx.Module):
             path = run_in_bulk(self._numbered_step, state, noise_key, first, n)
             if path is not None:
                 return path
-        step = in_lanes(lambda state, noise: self.step(state, noise), noise_key)
-        return lax.scan(step, state, noise)
+
+        def step(state: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
+            return self.step(state, noise)
+
+        fusible = n >= _FEW_STEPS and is_worth_unrolling(step, state, noise, noise_key.ndim)
+        return (fused_scan if fusible else lax.scan)(in_lanes(step, noise_key), state, noise)
 
     def _numbered_step(
         self, state: PyTree, key: PRNGKeyArray, number: Array

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from scipy import signal
 
-from jaxout.processes import AR1, ARMA, MA1, MM1, Independent
+import jaxout as jo
+from jaxout.processes import AR1, ARMA, MA1, MM1, Independent, MarkovChain
 from jaxout.processes._bulk.interpreter import nested
 
 pytestmark = pytest.mark.usefixtures("as_accelerator")
@@ -115,3 +116,26 @@ def test_a_subclass_with_its_own_step_keeps_it():
     for x in noise_of(queue, 100)[:-1]:
         expected.append(np.clip(expected[-1] + x, 0, 2))
     np.testing.assert_allclose(queue.sample(KEY, 100), expected, atol=1e-5)
+
+
+def walk(level, key):
+    return level + jax.random.randint(key, (), -3, 4), level
+
+
+def walk_with_a_loop(level, key):
+    return lax.fori_loop(0, 2, lambda _, x: x + 1, walk(level, key)[0]), level
+
+
+@pytest.mark.parametrize("step", [walk, walk_with_a_loop])
+def test_a_model_ends_at_its_last_step_whatever_the_stretches(step):
+    model, n = jo.Model(lambda key: 0, step), 2051  # two stretches, with steps to spare
+    actual = jax.jit(lambda: model._advance(jnp.int32(0), KEY, n, 10))()
+    expected = jax.jit(lambda: step_by_step(model, jnp.int32(0), KEY, n, 10))()
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+def test_any_other_process_is_unrolled():
+    chain = MarkovChain([[0.9, 0.1], [0.5, 0.5]], start=0)
+    equations = nested(jax.make_jaxpr(lambda: chain.sample(KEY, 70))().eqns)
+    assert [e.params["unroll"] for e in equations if e.primitive.name == "scan"] == [32]
+    np.testing.assert_array_equal(sample(chain, 70), scan(chain, 70))

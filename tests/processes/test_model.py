@@ -235,7 +235,8 @@ def test_an_accelerators_loop_gives_the_same_path(monkeypatch):
     run = jax.jit(lambda key: model._advance(*model._begin(key), N))
     assert "stablehlo.while" in jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
     monkeypatch.setattr(lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    monkeypatch.setattr(loops, "_ACCELERATOR", loops._ACCELERATOR._replace(steps=8, unroll=3))
+    monkeypatch.setattr(loops, "_ACCELERATOR", loops._ACCELERATOR._replace(steps=8))
+    monkeypatch.setattr(loops, "_UNROLL", 3)
     last, path = jax.jit(lambda key: model._advance(*model._begin(key), N))(KEY)
     assert_same(jnp.append(path, last), scanned(zero, queue, KEY, N + 1))
 

@@ -12,10 +12,10 @@ from jax.extend.core import ClosedJaxpr, Var
 from jaxtyping import Array, UInt32
 
 from jaxout._execution import in_stretches
-from jaxout.processes._bulk.interpreter import Value, Verbatim, primitives
+from jaxout.processes._bulk.interpreter import Value, Verbatim
 from jaxout.processes._bulk.keys import WithPlainKeys, to_keys, to_words
 from jaxout.processes._bulk.lanes import WIDE, by_vmap, filled
-from jaxout.processes._bulk.split import split_step
+from jaxout.processes._bulk.split import is_fusible, split_step
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -85,6 +85,6 @@ def in_bulk(path: Path, rank: int, *values: Array, paths: int = 1) -> list[Array
         return to_words(results[: len(state)]), to_keys(results[len(state) :])
 
     start = filled([known[variable] for variable in state], state, lanes)
-    fusible = split.late_width <= WIDE and not primitives(split.late) & {"while", "scan", "cond"}
+    fusible = is_fusible(split.late, split.late_width)
     last, outputs = in_stretches(draw, step, start, path.n, paths * split.early_width, fusible)
     return [*to_keys(last), *outputs]

@@ -8,7 +8,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxout.processes._bulk.interpreter import nested, primitives
 from jaxout.processes._bulk.keys import REARRANGING
-from jaxout.processes._bulk.lanes import shape_of
+from jaxout.processes._bulk.lanes import WIDE, shape_of
 
 # The noise never ends in one of these. XLA merges them with the arithmetic that follows, as in a
 # fused multiply-add, and a cut between the two would change the rounding.
@@ -53,6 +53,11 @@ def _needed(
 def _width(equations: Sequence[JaxprEqn], varying: Collection[Var]) -> int:
     changing = [e for e in equations if any(result in varying for result in e.outvars)]
     return max((_size([x]) for e in nested(changing) for x in e.outvars), default=1)
+
+
+def is_fusible(equations: Sequence[JaxprEqn], width: int) -> bool:
+    """Whether XLA would merge unrolled copies of a step whose widest array has `width` numbers."""
+    return width <= WIDE and primitives(equations).isdisjoint({"while", "scan", "cond"})
 
 
 def split_step(step: Jaxpr, state: Sequence[Var], number: Var, keys_only: bool = False) -> Split:

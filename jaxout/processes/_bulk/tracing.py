@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -14,9 +15,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from jaxout.processes._bulk.interpreter import Interpreter, nested, primitives
 from jaxout.processes._bulk.keys import THREEFRY
-from jaxout.processes._bulk.lanes import InLanes
+from jaxout.processes._bulk.lanes import InLanes, shape_of
 from jaxout.processes._bulk.path import Path
 from jaxout.processes._bulk.primitive import run_path
+from jaxout.processes._bulk.split import is_fusible
 
 # From the state, the path's key and the step's number to the next state and the output.
 Step = Callable[[PyTree, PRNGKeyArray, UInt32[Array, ""]], tuple[PyTree, PyTree]]
@@ -31,6 +33,24 @@ def run_in_bulk(
         if not getattr(jax.config, "jax_disable_jit", False):
             return _run(step, jax.tree.map(jnp.asarray, state), key, first, n)
     return None
+
+
+def is_worth_unrolling(
+    step: Callable[[PyTree, PyTree], PyTree], state: PyTree, noise: PyTree, rank: int
+) -> bool:
+    """Whether a step is small and plain. State and noise have `rank` lane axes, after any time."""
+
+    def entry(x: Array, axes: int) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(x)
+        return jax.ShapeDtypeStruct(kind.shape[axes:], kind.dtype, weak_type=kind.weak_type)
+
+    with contextlib.suppress(Exception):  # as in `run_in_bulk`
+        state = jax.tree.map(lambda x: entry(x, rank), state)
+        noise = jax.tree.map(lambda x: entry(x, rank + 1), noise)
+        jaxpr = jax.make_jaxpr(step)(state, noise).jaxpr
+        sizes = (math.prod(shape_of(x)) for e in nested(jaxpr.eqns) for x in e.outvars)
+        return _is_understood(jaxpr) and is_fusible(jaxpr.eqns, max(sizes, default=1))
+    return False
 
 
 def _run(
