@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
+Map = tuple[Array, Array] | Array  # a drift and a floor, as a pair or stacked
 # XLA fuses this many unrolled steps, and the scan over blocks is then a small part of the traffic.
 _BLOCK = 32
 
@@ -113,7 +114,7 @@ def lindley_starts(
     keeps its digits: a large drift counts only where the wait itself is as large.
     """
 
-    def then(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    def then(first: Map, second: Map) -> tuple[Array, Array]:
         return first[0] + second[0], jnp.maximum(first[1] + second[0], second[1])
 
     def double(maps: Array, reach: Array) -> tuple[Array, None]:
@@ -126,9 +127,9 @@ def lindley_starts(
     return lax.scan(double, maps, _reaches(len(zero)))[0][1]
 
 
-def _reaches(count: int) -> np.ndarray:
+def _reaches(count: int) -> Array:
     """1, 2, 4, …: joining each entry to the one so far before it gathers all `count` of them."""
-    return 1 << np.arange((count - 1).bit_length(), dtype=np.int32)
+    return jnp.asarray(1 << np.arange((count - 1).bit_length(), dtype=np.int32))
 
 
 def _earlier(x: Array, reach: Array) -> tuple[Array, Array]:

@@ -77,7 +77,7 @@ def in_stretches(
         length = _length(n, width, _ACCELERATOR)
 
         def stretch(state: PyTree, done: ArrayLike, count: int = length) -> tuple[PyTree, PyTree]:
-            noise = draw(done + _numbers(count))
+            noise = draw(_numbers(count) + done)
             return lax.scan(lambda state, i: step(state, noise, i), state, _numbers(count))
 
         last, outputs = stretches(stretch, length, n // length)
