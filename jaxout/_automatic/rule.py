@@ -102,7 +102,7 @@ def apply_rule(
         status=status,
         confidence=confidence,
         warmup=warmup + dropped,
-        batch_size=batch_size.astype(size.dtype),
+        batch_size=xp.where(xp.isnan(batch_size), 0, batch_size).astype(size.dtype),
         variance_parameter=(std_error * root(whole.weight)) ** 2,
         ess=xp.where(judged, ratio(1, precision.std_error**2), np.nan),
         n=n,

@@ -33,6 +33,8 @@ from jaxout._core.public_call import precision_for as precision_for
 from jaxout._core.public_call import usual_promotion as usual_promotion
 from jaxout._core.public_call import warn as warn
 from jaxout._core.public_call import warn_if_flagged as warn_if_flagged
+from jaxout._core.ragged import check_ragged as check_ragged
+from jaxout._core.ragged import is_ragged as is_ragged
 from jaxout._core.ragged import nonempty as nonempty
 from jaxout._core.ragged import stacked as stacked
 from jaxout._core.ragged import widened as widened

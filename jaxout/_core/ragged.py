@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxout._core.arrays import AnyArray, Data, as_floats, as_numbers, namespace
+from jaxout._core.arrays import AnyArray, Data, as_floats, as_numbers, gaps, namespace
 from jaxout._core.public_call import precision_for
 
 
@@ -36,6 +36,20 @@ def is_ragged(y: Data) -> bool:
     return is_list and all(np.ndim(row) == 1 for row in y) and len({len(row) for row in y}) > 1
 
 
+def check_ragged(y: Data, times: Data | None, lengths: Data | None, axis: int | None) -> None:
+    """Raise unless the other arguments suit a list of unequal series."""
+    if lengths is not None or axis not in (None, -1, 1):
+        raise ValueError("lengths= and axis= do not apply to a list of unequal series.")
+    if times is None:
+        return
+    matched = len(times) == len(y) and all(np.ndim(row) == 1 for row in times)
+    if not matched or not {len(t) - len(row) for t, row in zip(times, y, strict=True)} <= {0, 1}:
+        raise ValueError(
+            "A list of unequal series needs a list of their times: an array for each, of the "
+            "series' own length or one longer."
+        )
+
+
 def stacked(
     y: Data, times: Data | None, lengths: Data | None, axis: int | None
 ) -> tuple[Data, Data, Data]:
@@ -45,18 +59,14 @@ def stacked(
     """
     if not is_ragged(y):
         return y, times, lengths
-    if lengths is not None or axis not in (None, -1, 1):
-        raise ValueError("lengths= and axis= do not apply to a list of unequal series.")
+    check_ragged(y, times, lengths, axis)
     lengths = np.array([len(row) for row in y], np.int32)
     width = shared_width(int(lengths.max()))
     if times is not None:
-        matched = len(times) == len(y) and all(np.ndim(row) == 1 for row in times)
-        if not matched or not {len(t) - n for t, n in zip(times, lengths, strict=True)} <= {0, 1}:
-            raise ValueError(
-                "A list of unequal series needs a list of their times: an array for each, of the "
-                "series' own length or one longer."
-            )
-        times = _stack([as_numbers("times", row) for row in times], width + 1)
+        clocks = [as_numbers("times", row) for row in times]
+        if len({clock.dtype for clock in clocks}) > 1:  # a common type could round a late epoch
+            clocks = [gaps(clock, clock[:1], float) for clock in clocks]
+        times = _stack(clocks, width + 1)
     stack = _stack([as_floats("y", row) for row in y], width)
     with precision_for(stack.dtype):
         return jnp.asarray(stack) if isinstance(y[0], jax.Array) else stack, times, lengths

@@ -181,6 +181,8 @@ def run_pooled(
     rule = _Pooled(Grouping(runs), monitor)
     if monitor.max_n < runs:
         raise ValueError(f"max_n counts all runs, so it must be at least runs={runs:,}.")
+    if monitor.max_n // runs * runs < monitor.min_n:
+        raise ValueError(f"No multiple of runs={runs:,} lies between min_n and max_n: raise max_n.")
     if monitor.min_n > _MOST_STEPS * runs:
         raise ValueError(f"Each run takes {_MOST_STEPS:,} steps at most: lower min_n or add runs.")
     shares = share_out(rule.grouping.rows, rule.grouping.per_row)

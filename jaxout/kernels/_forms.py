@@ -34,7 +34,9 @@ Scalar: TypeAlias = float | Float[AnyArray, ""]
 Used: TypeAlias = Callable[[Array], Array] | None
 
 _FEW_TERMS = 4
-_MANY_BATCHES = 8  # beside which the two at the seam of a ring cost little
+# With fewer batches the seam of a ring is most of the work. With more, a trend would make its jump
+# so large that subtracting it costs digits.
+_RING_BATCHES = range(8, 64)
 _FRAME = 4  # batch sizes between two restarts of a bridge's partial sums
 
 
@@ -207,7 +209,7 @@ class Bridge:
 
     def over_windows(self, y: Float[Array, " n"], used: Used, units: Units = UNCHANGED) -> Array:
         x, m = units(y), self.m
-        if used is not None or not isinstance(m, int) or len(x) < _MANY_BATCHES * m:
+        if used is not None or not isinstance(m, int) or len(x) // m not in _RING_BATCHES:
             return self._window_by_window(x, used)
         # With the series closed into a ring, the sum over all windows weights each lagged product
         # alike wherever it lies, so one FFT gives it. Then take out the windows across the seam.

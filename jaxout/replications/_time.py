@@ -15,12 +15,14 @@ from jaxout._core import (
     boundary,
     broadcast_to,
     check_count,
+    check_ragged,
     check_times,
     flag_if,
     gaps,
+    is_ragged,
     is_traced,
+    namespace,
     nonempty,
-    stacked,
 )
 from jaxout._execution import map_series, xp
 from jaxout._numerics import Blocks, combine, observations, sums_between
@@ -103,20 +105,21 @@ class _Question(NamedTuple):
 
 
 def _over_time(y: Data, times: Data, question: _Question, axis: int | None) -> Array:
-    stack, clocks, lengths = stacked(y, times, None, axis)
-    time_counts = None if lengths is None else np.array([len(row) for row in times])
-    return _of_stack(stack, clocks, lengths, time_counts, question, axis)
+    if not is_ragged(y):
+        return _of_stack_alone(y, times, question, axis)
+    check_ragged(y, times, None, axis)
+    return _of_list(list(zip(y, times, strict=True)), question)
 
 
-@boundary("y", "times")
-def _of_stack(
-    y: AnyArray,
-    times: AnyArray,
-    lengths: np.ndarray | None,
-    time_counts: np.ndarray | None,
-    question: _Question,
-    axis: int | None,
-) -> Any:
+@boundary()
+def _of_list(runs: list[tuple[Data, Data]], question: _Question) -> Any:
+    """One run at a time, since padding all to the longest could take far more memory."""
+    answers = [_of_stack_flagged(y, times, question, None) for y, times in runs]
+    stack = namespace(answers).stack
+    return Flagged(*(stack(parts) for parts in zip(*answers, strict=True)))
+
+
+def _of_stack(y: AnyArray, times: AnyArray, question: _Question, axis: int | None) -> Flagged:
     check_times(times.shape, y.shape)
     start, end = (_moment(name, getattr(question, name), times.dtype) for name in ("start", "end"))
     if start is not None and end is not None and not is_traced(start, end) and start >= end:
@@ -129,15 +132,20 @@ def _of_stack(
         elapsed = None if clock is None else gaps(clock, origin, dtype)
         return None if elapsed is None else broadcast_to(elapsed, y.shape[:-1] + elapsed.shape[-1:])
 
-    counts = (y.shape[-1], times.shape[-1]) if lengths is None else (lengths, time_counts)
-    stacks = [
-        nonempty(y),
-        *map(since_first, (nonempty(times), start, end)),
-        *(np.broadcast_to(np.asarray(count, np.int32), y.shape[:-1]) for count in counts),
-    ]
-    flagged = map_series(_of_run, stacks, question.statistic, question.batches, portable=True)
+    stacks = [nonempty(y), *map(since_first, (nonempty(times), start, end))]
+    options = np.int32(y.shape[-1]), np.int32(times.shape[-1]), question.statistic, question.batches
+    flagged = map_series(_of_run, stacks, *options, portable=True)
     # The times may be of a wider type than the values.
     return Flagged(flagged.value.astype(y.dtype), flagged.status)
+
+
+_of_stack_alone: Callable[..., Any] = boundary("y", "times")(_of_stack)
+
+
+@boundary("y", "times")
+def _of_stack_flagged(y: Data, times: Data, question: _Question, axis: None) -> tuple[Array, Array]:
+    flagged = _of_stack(y, times, question, axis)
+    return flagged.value, flagged.status
 
 
 def _moment(name: str, value: Any, dtype: np.dtype) -> AnyArray | None:

@@ -202,3 +202,7 @@ def test_pooled_runs_with_time_first_or_none_at_all():
         jo.analyze(NOISE.reshape(500, 20), pool=True)
     with pytest.raises(ValueError, match="at least one run"):
         jo.analyze(np.zeros((0, 100)), pool=True)
+
+
+def test_data_without_an_answer_have_no_batch_size():
+    assert jo.analyze(np.append(np.arange(200.0), np.nan)).batch_size == 0

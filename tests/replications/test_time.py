@@ -80,3 +80,12 @@ def test_a_clock_with_a_distant_epoch_keeps_its_gaps():
 
     assert_allclose(traced_and_closed_over(Y, seconds), TICKS[17:103].mean(), rtol=1e-6)
     assert_allclose(time_average(Y, epoch * 10**9 + TIMES.astype(np.int64)), TICKS.mean())
+
+
+@pytest.mark.filterwarnings("ignore::jaxout.DataWarning")
+@pytest.mark.parametrize("other", [np.arange(3.0), np.arange(3, dtype=np.uint64), []])
+def test_a_clock_of_another_type_in_the_list_does_not_round_this_one(other):
+    y, nanoseconds = np.array([1.0, 5, 2, 8, 3]), 17 * 10**17 + 100 * np.arange(6)
+    runs, times = [y, y[: max(len(other) - 1, 0)]], [nanoseconds, other]
+    assert jo.replications.time_average(runs, times)[0] == pytest.approx(y.mean())
+    assert jo.analyze(runs, times=times).estimate[0] == pytest.approx(y.mean())

@@ -102,6 +102,8 @@ def test_a_warm_up_that_is_long_beside_the_rest_is_too_short():
 def test_counts_are_of_all_runs_and_the_default_budget_grows_with_them():
     assert run(min_n=RUNS * 10_240 - 1).n == RUNS * 10_240
     assert run(max_n=RUNS).status & Status.TOO_FEW
+    with pytest.raises(ValueError, match="No multiple"):
+        run(min_n=RUNS + 1, max_n=RUNS + 1)
     constant = jo.Model(lambda key: 0.0, lambda state, key: (state, 2.0))
     default, given = (
         jo.run_until(constant, key=KEY, runs=512, **options) for options in ({}, {"max_n": 10**8})
