@@ -36,7 +36,7 @@ Used: TypeAlias = Callable[[Array], Array] | None
 _FEW_TERMS = 4
 # With fewer batches the seam of a ring is most of the work. With more, a trend would make its jump
 # so large that subtracting it costs digits.
-_RING_BATCHES = range(8, 64)
+_RING_BATCHES = range(8, 32)
 _FRAME = 4  # batch sizes between two restarts of a bridge's partial sums
 
 

@@ -210,7 +210,7 @@ def test_one_very_long_series_goes_in_frames(name, m, stride):
     assert jo.mean_interval(y, estimator).status == jo.Status.NOT_FINITE
 
 
-@pytest.mark.parametrize("m", [16, 100])
+@pytest.mark.parametrize("m", [16, 100, 200])
 def test_overlapping_cramer_von_mises_keeps_its_digits_on_a_line_in_float32(m):
     y = np.arange(6_001, dtype=np.float32)
     assert jo.OverlappingCramerVonMises(m)(y) == pytest.approx(estimate("g0", y, m, 1), rel=2e-4)
