@@ -188,7 +188,7 @@ def converter(example: Data) -> Callable[[Data], Data]:
         example = example[0] if rows_in_jax else np.empty(0)
     if isinstance(example, jax.Array):
         device = example.device if example.committed and len(example.devices()) == 1 else None
-        return lambda x: x if isinstance(x, jax.Array) else jax.device_put(x, device)
+        return lambda x: jax.device_put(x, device) if device or not isinstance(x, jax.Array) else x
     if _crosses_by_dlpack(example):
         if hasattr(example, "__array_namespace__"):
             module = example.__array_namespace__()

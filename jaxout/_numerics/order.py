@@ -64,7 +64,7 @@ def _by_counting(
             below = jnp.sum(jnp.where(ranks <= bounds[:, None], weights, 0), -1, dtype=y.dtype)
             return least + (jnp.sum(below < weight, dtype=integer) << shift), None
 
-        shifts = np.arange(width - bits, -1, -bits, dtype=integer)
+        shifts = jnp.arange(width - bits, -1, -bits, dtype=integer)
         return lax.scan(one_digit, jnp.asarray(np.iinfo(integer).min, integer), shifts)[0]
 
     # A CPU is short of arithmetic, and an accelerator of memory bandwidth.

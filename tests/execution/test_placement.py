@@ -52,3 +52,15 @@ def test_worker_threads_keep_the_callers_default_device():
     assert not in_threads(run, [8], 1).any()
     with jax.default_device(jax.devices()[0]):
         assert in_threads(run, [8], 1).all()
+
+
+def test_one_path_moves_to_the_cpu_unless_the_caller_placed_it(monkeypatch):
+    def device_for(key):
+        with placement.one_step_at_a_time(key):
+            return placement.chosen_device()
+
+    key, cpu = jax.random.key(0), jax.devices("cpu")[0]
+    assert device_for(key) is None
+    monkeypatch.setattr(placement, "is_cpu", lambda device: False)
+    assert device_for(key) == cpu
+    assert device_for(jax.device_put(key, cpu)) is None

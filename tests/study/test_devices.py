@@ -36,6 +36,7 @@ def test_several_devices_give_the_one_device_result_and_stacks_stay_sharded(
     (report,) = reports(tmp_path, [])
     np.testing.assert_allclose(report["all"], on_one_device, rtol=1e-5)
     np.testing.assert_allclose(report["three"], on_one_device, rtol=1e-5)
+    assert report["placements"] == [1] * 4
     for stack in report["stacks"]:
         assert stack["sharded"] == [True, True]
         assert not stack["gathers"]

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jaxout as jo
+from jaxout._execution import devices
 
 
 def figures(replications, **options):
@@ -47,6 +48,17 @@ def sharded_stack(axis_type):
     }
 
 
+def placements():
+    """The devices on which results lie, or a study runs, when the caller names the second."""
+    second, y = jax.devices()[1], np.random.default_rng(0).normal(size=3_000_000).astype("f4")
+    there = jax.device_put(y, second)
+    results = [jo.analyze(there[:1000]).lower, jo.analyze(there).lower, jo.BatchMeans(50)(there)]
+    with jax.default_device(second):
+        work = devices.Work(replications=1, n=1, lane_bytes=4, uses_host=False)
+        mesh = devices.schedule_for(None, None, work, None, None).mesh
+    return [*(result.device.id for result in results), *mesh.device_ids.tolist()]
+
+
 def join_on_loopback(port, rank):
     from jax._src.lib import _jax
 
@@ -79,6 +91,7 @@ if __name__ == "__main__":
     if alone:
         three = Mesh(np.array(jax.devices()[1:]).reshape(3, 1), ("a", "b"))
         report = {"all": figures(2500), "three": figures(2500, mesh=three)}
+        report["placements"] = placements()
         report["stacks"] = [sharded_stack(kind) for kind in (AxisType.Auto, AxisType.Explicit)]
     else:
         join_on_loopback(int(sys.argv[2]), int(sys.argv[3]))
