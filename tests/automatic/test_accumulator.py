@@ -87,6 +87,7 @@ class TestEqualsTheStoredAnalysis:
             assert_same(row(accumulators, index).analyze(), jo.analyze(run))
         assert_same(accumulators.analyze(pool=True), jo.analyze(kept, pool=True))
 
+    @pytest.mark.slow
     def test_for_a_pytree_of_outputs(self):
         accumulator = jo.Accumulator.empty({"wait": 0.0, "pair": np.zeros(2)})
         outputs = {"wait": RUNS[0], "pair": RUNS[1:3].T}
@@ -113,6 +114,7 @@ def test_a_negative_duration_is_flagged(x64):
     assert accumulator.analyze().status == Status.BAD_TIMES
 
 
+@pytest.mark.slow
 def test_float32_stays_accurate_past_two_to_the_31():
     chunk, repeats = (1_000 + RNG.standard_normal(2**20)).astype(np.float32), 100
     levels = (RNG.standard_normal(repeats) / 64).round(3).astype(np.float32)

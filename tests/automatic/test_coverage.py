@@ -38,6 +38,7 @@ ALL = EASY | HARD | HIDDEN
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.slow
 def test_intervals_cover_and_are_not_needlessly_wide(name):
     draw, mean, variance_parameter = ALL[name]
     result = jo.analyze(draw(5_000))
@@ -67,12 +68,14 @@ def test_output_without_a_steady_state_is_flagged(y):
     assert np.mean(~jo.analyze(y()).ok) >= 0.95
 
 
+@pytest.mark.slow
 def test_pooled_runs_cover():
     result = jo.analyze(autoregressive(5_000, 0.9, first=30).reshape(250, 4, 5_000), pool=True)
     assert coverage(result, 0) == pytest.approx(0.95, abs=sampling_error(0.95, 250))
     assert np.median(result.std_error) == pytest.approx(np.sqrt(100 / 20_000), rel=0.1)
 
 
+@pytest.mark.slow
 def test_quantile_intervals_cover():
     y = waits((400, 10_000), 0.5).astype(np.float32)
     for p in (0.75, 0.99):

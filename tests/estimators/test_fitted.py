@@ -66,6 +66,7 @@ def test_autoregression_agrees_with_statsmodels_and_chooses_by_aic():
 
 
 @pytest.mark.parametrize(("ar", "ma"), [([0.98], [-0.9]), ([1.2, -0.5], [0.4])])
+@pytest.mark.slow
 def test_arma_agrees_with_exact_maximum_likelihood(ar, ma):
     noise = np.random.default_rng(1).normal(size=N + 500)
     y = signal.lfilter([1, *ma], [1, *-np.array(ar)], noise)[500:]
@@ -95,6 +96,7 @@ def test_heidelberger_welch_equals_a_polynomial_fit(points, degree, factor, dof)
     [jo.InitialSequence("convex"), jo.Autoregressive(), jo.ARMA(), jo.HeidelbergerWelch()],
     ids=lambda estimator: type(estimator).__name__,
 )
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences(x64, estimator):
     y, direction = STACK[1, :300], STACK[0, :300]
     rows = y + np.array([[0], [1e-5], [-1e-5]]) * direction

@@ -19,6 +19,7 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_hard_inputs_side_by_side_in_float32(name):
     rare = np.zeros(len(Y))
     rare[[517, 1040]] = 1

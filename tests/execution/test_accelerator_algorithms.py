@@ -23,6 +23,7 @@ def takes_an_accelerators_branch(as_accelerator):
 
 
 @pytest.mark.parametrize("name", ["means", "f2", "g2"])
+@pytest.mark.slow
 def test_overlapping_estimators(as_accelerator, name):
     stack, before = np.stack([ar1(50_011, seed=seed) for seed in range(2)]), len(as_accelerator)
     actual = jo.QuadraticForm(kernel(name), 40, 1)(stack)
@@ -52,6 +53,7 @@ def test_weighted_quantiles(dtype, masked):
     np.testing.assert_array_equal(jax.jit(weighted_quantiles)(y, weights, levels), expected)
 
 
+@pytest.mark.slow
 def test_the_accumulator_with_a_mask_for_each_run():
     paths = waits((3, 9_000), 0.7, first=100.0)
 

@@ -52,6 +52,7 @@ def test_a_long_queue_keeps_its_digits_and_its_zeros(rho):
         (-np.poly([0.99] * 3)[1:], [0.4, 0.3]),
     ],
 )
+@pytest.mark.slow
 def test_a_long_linear_path_is_as_exact_as_its_steps(ar, ma):
     n, ar = 100_001, np.float32(ar).astype(float)
     process = ARMA(ar, ma, start=5)
@@ -77,6 +78,7 @@ def test_an_explosive_path_is_right_until_it_overflows():
     ("process", "n"),
     [(MA1(0.5, mean=2), 17), (AR1(0.9), 64), (MM1(0.9), 77), (Independent(mean=3), 77)],
 )
+@pytest.mark.slow
 def test_lanes_go_on_from_any_step(process, n):
     state, keys = jax.jit(lambda keys: process._begin(keys))(jax.random.split(KEY, 3))
 
@@ -92,6 +94,7 @@ def test_lanes_go_on_from_any_step(process, n):
 @pytest.mark.parametrize(
     "make", [lambda p: MM1(p[0], start=p[1]), lambda p: ARMA([p[0], -0.2], start=p[1])]
 )
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_steps(make, derivative):
     def in_turn(p):
         return step_by_step(make(p), *make(p)._begin(KEY), 100)[1]

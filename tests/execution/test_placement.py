@@ -18,6 +18,7 @@ def hungry(y):
 
 @pytest.mark.parametrize("kind", [np.asarray, jnp.asarray])
 @pytest.mark.parametrize(("megabytes", "is_split"), [(10**4, False), (300, False), (30, True)])
+@pytest.mark.slow
 def test_a_stack_goes_whole_unless_its_temporaries_would_not_fit(
     monkeypatch, kind, megabytes, is_split
 ):

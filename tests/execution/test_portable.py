@@ -33,6 +33,7 @@ def hard_paths():
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_first_call_compiles_nothing_and_has_the_compiled_calls_types(name, dtype):
     y = waits(N, 0.7).astype(dtype)
     with counting_compilations() as seen:

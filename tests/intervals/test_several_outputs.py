@@ -46,6 +46,7 @@ def test_an_indefinite_estimate_is_repaired_and_flagged():
     assert np.linalg.eigvalsh(result.matrix).min() > -1e-14
 
 
+@pytest.mark.slow
 def test_an_automatic_size_is_that_of_the_slowest_output():
     matrix = jo.long_run_covariance(np.stack([B, A]), jo.LagWindow()).matrix
     assert matrix[1, 1] == pytest.approx(jo.LagWindow()(A))

@@ -39,6 +39,7 @@ def test_a_driven_run_is_analysed_as_its_stored_path():
 
 
 @pytest.mark.parametrize("procedure", [Skart(), Sequest(0.9)], ids=repr)
+@pytest.mark.slow
 def test_an_overloaded_queue_ends_with_a_flag(procedure):
     overloaded = jo.processes.MM1(1.05, start=0.0)
     for key in jax.random.split(KEY, 10):

@@ -72,6 +72,7 @@ def test_skart_follows_its_steps(phi, power):
     assert_allclose(result.ess, y[result.warmup :].var() / error**2, 1e-8)
 
 
+@pytest.mark.slow
 def test_sequest_and_sequem_follow_their_formulas():
     y = ar1(2)
     for procedure, k, c, level in (Sequest(0.9), 32, 1, 0.9), (Sequem(0.03), 16, 3, 1 - 0.97**3):
@@ -110,6 +111,7 @@ def test_coverage_and_the_variance_parameter(procedure):
 
 
 @each_procedure
+@pytest.mark.slow
 def test_it_says_how_much_more_it_wants(procedure):
     y = ar1(3)
     result = procedure(y)

@@ -85,6 +85,7 @@ def check_generated(seed, draws, size, lanes):
     ("share", "size", "lanes", "wide_floats"),
     [(0, 3, True, False), (1, 3, True, True), (2, 2, False, False), (3, 40, True, False)],
 )
+@pytest.mark.slow
 def test_generated_steps_give_the_path_of_a_scan(short_stretches, share, size, lanes, wide_floats):
     draws = np.random.default_rng(0).permutation(len(DRAWS))[share::4]
     with jax.enable_x64(wide_floats):
@@ -318,6 +319,7 @@ def test_a_pathwise_derivative_is_drawn_in_bulk_too():
     assert abs(result.estimate - 1 / (1 - 0.5) ** 2) < 4 * result.std_error < 1.5
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_a_plain_scan_resumes(tmp_path, monkeypatch):
     """A Metropolis chain forgets no rounding: in the end, one accepts what the other refused."""
 
@@ -360,6 +362,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_a_new_value_of_params_compiles_nothing(name):
     counts = []
     for mean, stride, doubled in [(1.0, 1, True), (5.0, 2, False)]:

@@ -30,6 +30,7 @@ def assert_mean(values, expected):
 
 
 @pytest.mark.parametrize("name", STATIONARY)
+@pytest.mark.slow
 def test_paths_have_the_stated_moments_from_the_first_value(name):
     process = STATIONARY[name]
     keys = jax.random.split(KEY, 4_000 if name == "gamma" else 40_000)
@@ -45,6 +46,7 @@ def test_paths_have_the_stated_moments_from_the_first_value(name):
 
 
 @pytest.mark.parametrize("name", ["ar1", "arma", "mm1"])
+@pytest.mark.slow
 def test_a_path_is_init_noise_and_step_and_a_longer_one_extends_it(name):
     process = STATIONARY[name]
     init_key, noise_key = jax.random.split(KEY)
@@ -177,6 +179,7 @@ class Coin(jo.processes.Process):
         return (2 * self.stay - 1) ** jnp.abs(lags) / 4
 
 
+@pytest.mark.slow
 def test_a_subclass_serves_theory_studies_and_stopping_rules():
     coin, estimator = Coin(jnp.float32(0.75)), jo.BatchMeans(10)
     assert jo.theory.variance_parameter(coin) == pytest.approx(0.25 * 0.75 / 0.25)

@@ -55,6 +55,7 @@ def test_the_checks_can_fail():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_functions_of_a_series_export_without_a_loop_over_time(name):
     text = exported(CALLS[name].function, jax.ShapeDtypeStruct((333, N), np.float32))
     assert not faults(text)

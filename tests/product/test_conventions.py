@@ -32,6 +32,7 @@ def hard_rows():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_numpy_float64_with_hard_rows_then_jax_float32_under_jit_vmap_and_grad(name):
     call = CALLS[name]
     result = call.function(hard_rows())

@@ -7,6 +7,7 @@ from support.analyses import coverage, sampling_error
 import jaxout as jo
 
 
+@pytest.mark.slow
 def test_the_slope_of_the_mean_wait_covers_its_closed_form():
     def queue(rate):
         return jo.processes.MM1(0.6 / rate, service_rate=rate, start=0)
@@ -24,6 +25,7 @@ def test_the_slope_of_the_mean_wait_covers_its_closed_form():
     assert np.mean(result.ok) > 0.95
 
 
+@pytest.mark.slow
 def test_results_nest_as_a_jacobian_does():
     def model(parameters):
         def step(state, key):
@@ -53,6 +55,7 @@ def test_a_process_in_place_of_a_function_is_refused():
         jo.analyze_derivative(jo.processes.MM1(0.5), 1.0, key=jax.random.key(0), n=100)
 
 
+@pytest.mark.slow
 def test_run_until_has_a_forward_derivative_and_grad_names_the_cure():
     def estimate(mean, **options):
         process = jo.processes.AR1(0.5, mean=mean)

@@ -34,6 +34,7 @@ def paths(process, runs, n):
     return jax.device_get(sample(jnp.arange(runs)))
 
 
+@pytest.mark.slow
 def test_few_runs_of_several_outputs_are_analysed_as_their_stored_paths():
     def step(x, key):
         x = 0.9 * x + jax.random.normal(key, (2,))
@@ -55,6 +56,7 @@ def test_few_runs_of_several_outputs_are_analysed_as_their_stored_paths():
     assert_allclose(result["event"].estimate, kept.mean(), 1e-5)
 
 
+@pytest.mark.slow
 def test_many_runs_stop_at_the_target_with_one_warm_up():
     result = run(relative=0.02)
     stored = paths(QUEUE, RUNS, result.n // RUNS).astype(float)
@@ -69,6 +71,7 @@ def test_many_runs_stop_at_the_target_with_one_warm_up():
     assert abs(ratio - 1) < 3 * np.sqrt(2 / result.dof)
 
 
+@pytest.mark.slow
 def test_one_compiled_loop_gives_what_the_threads_give():
     def stopped(relative):
         return jo.run_until(QUEUE, key=KEY, runs=RUNS, relative=relative)
@@ -80,6 +83,7 @@ def test_one_compiled_loop_gives_what_the_threads_give():
             assert_allclose(getattr(traced, name)[index], getattr(expected, name), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_loose_target_waits_until_the_start_is_forgotten_and_covers():
     trials = 150
     results = [run(key=key, relative=0.5) for key in jax.random.split(KEY, trials)]
@@ -90,6 +94,7 @@ def test_a_loose_target_waits_until_the_start_is_forgotten_and_covers():
     assert abs(errors.mean()) < 0.2 + 3 / np.sqrt(trials)
 
 
+@pytest.mark.slow
 def test_a_warm_up_that_is_long_beside_the_rest_is_too_short():
     # The start falls by 1/2 a step on average, so it takes 1,200 steps beside a memory of 7.
     backlog = jo.processes.MM1(0.5, start=1200.0)
@@ -99,6 +104,7 @@ def test_a_warm_up_that_is_long_beside_the_rest_is_too_short():
     assert run(backlog, min_n=int(short.required_n)).ok
 
 
+@pytest.mark.slow
 def test_counts_are_of_all_runs_and_the_default_budget_grows_with_them():
     assert run(min_n=RUNS * 10_240 - 1).n == RUNS * 10_240
     assert run(max_n=RUNS).status & Status.TOO_FEW

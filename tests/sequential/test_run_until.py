@@ -57,6 +57,7 @@ class TestProcess:
         assert result.status & Status.NOT_STEADY
         assert result.status & Status.BUDGET_SPENT
 
+    @pytest.mark.slow
     def test_every_output_of_a_model_meets_its_own_target(self):
         def step(count, key):
             x = jax.random.normal(key, (3,))
@@ -88,6 +89,7 @@ class TestProcess:
 
 
 class TestPythonSource:
+    @pytest.mark.slow
     def test_a_function_and_an_iterator_give_the_same(self):
         y = waits(200_000, 0.6, first=50)
         stream = iter(y)

@@ -137,6 +137,7 @@ def test_a_checkpoint_in_use_is_refused_and_left_alone(path):
     assert run(1000, checkpoint=path).replications == 1000
 
 
+@pytest.mark.slow
 def test_format_1_with_an_rbg_key_goes_on_with_the_paths_that_it_began(tmp_path):
     path = shutil.copy(FORMAT_1.with_name("format_1_rbg.npz"), tmp_path)
     before = jo.Study.load(path)["area"].values.estimate

@@ -1,4 +1,5 @@
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,7 @@ def job(estimators, n):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_fast_path_equals_the_definition_on_the_same_path(process, n, m, forms, x64):
     estimators = {name: jo.QuadraticForm(kernel(name), m, stride) for name, stride in forms}
     with jax.enable_x64(x64):
@@ -203,6 +205,7 @@ def test_an_accelerators_tile_follows_its_memory_and_the_replications():
 
 
 @pytest.mark.parametrize("megabytes", [10**4, 3])
+@pytest.mark.slow
 def test_an_accelerators_schedule_gives_each_replication_its_own_path(monkeypatch, megabytes):
     sizes, map_chunks = [], run.map_chunks
 

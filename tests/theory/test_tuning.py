@@ -13,6 +13,7 @@ PROCESSES = {"AR(1)": AR1(0.8), "M/M/1": MM1(0.6), "cycle": ARMA([1.2, -0.7], [0
 
 @pytest.mark.parametrize("name", PROCESSES)
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=str)
+@pytest.mark.slow
 def test_the_tuned_size_is_as_good_as_the_best_integer(estimator, name):
     n, process = 400, PROCESSES[name]
     tuned = tune_batch_size(estimator, process, n=n)

@@ -11,6 +11,7 @@ from jaxout.processes import AR1, MM1
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_rate_on_ar1_is_phi_to_the_power():
     phis = jnp.array([-0.5, 0.01, 0.9, 0.99])
     for power in (0.5, 2):
@@ -64,6 +65,7 @@ def zoo():
         return jo.gmcc(jo.Model(lambda key: start, step), key=KEY, horizon=256)
 
 
+@pytest.mark.slow
 def test_the_curve_and_its_fit_match_the_closed_form(zoo):
     result = jax.tree.map(lambda field: field[0], zoo["units"])
     constant = 2 / np.sqrt(np.pi * (1 - 0.81))

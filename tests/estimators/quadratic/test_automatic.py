@@ -23,6 +23,7 @@ def paths():
 @pytest.mark.parametrize(
     "estimator", [jo.OverlappingBatchMeans(), jo.OverlappingArea(weight="f2")], ids=str
 )
+@pytest.mark.slow
 def test_near_the_best_fixed_size_for_either_order_of_bias(estimator, paths):
     assert excess_error(estimator, jo.processes.AR1(0.9), paths) < 1.3
 

@@ -52,6 +52,7 @@ def test_estimate_and_dof_equal_the_definition(name, batching, x64):
 @example("cos2", 40_001, 997, 1)
 @example("means", 50_003, 251, 1)
 @example("g6", 40_000, 320, 3)
+@pytest.mark.slow
 def test_long_series_equal_the_definition(name, n, m, stride):
     y = ar1(n, seed=n)
     actual = jo.QuadraticForm(kernel(name), m, stride)(y)
@@ -75,6 +76,7 @@ def million_with_offset():
 
 
 @pytest.mark.parametrize(("make", "name", "overlapping"), SIX)
+@pytest.mark.slow
 def test_float32_with_an_offset_of_1000(million_with_offset, make, name, overlapping):
     y = million_with_offset
     expected = estimate(name, y, 37, 1 if overlapping else 37)
@@ -86,6 +88,7 @@ def test_float32_with_an_offset_of_1000(million_with_offset, make, name, overlap
 
 @pytest.mark.parametrize("name", ["means", "f2", "g6"])
 @pytest.mark.parametrize("m", [50_000, jnp.int32(100)])
+@pytest.mark.slow
 def test_float32_with_a_huge_or_traced_batch(million_with_offset, name, m):
     y = million_with_offset
     stride = 9_500 if m > 100 else 10
@@ -103,6 +106,7 @@ def test_jit_vmap_and_grad(x64, make, name, overlapping):
 
 
 @pytest.mark.parametrize(("make", "name", "overlapping"), SIX)
+@pytest.mark.slow
 def test_a_traced_size_is_the_static_one_at_whole_numbers_and_linear_between(
     x64, make, name, overlapping
 ):
@@ -159,6 +163,7 @@ def test_asymptotic_variances_of_the_table(name, apart, overlapping):
 
 
 @pytest.mark.parametrize(("make", "name", "overlapping"), SIX)
+@pytest.mark.slow
 def test_no_array_is_much_larger_than_the_series(make, name, overlapping):
     y = jax.ShapeDtypeStruct((200_000,), np.float32)
     memory = jax.jit(make(5_000)).lower(y).compile().memory_analysis()
@@ -194,6 +199,7 @@ def test_wrong_arguments_name_the_cure(call, words):
     ("name", "m", "stride"),
     [("means", 7, 1), ("means", 999, 999), ("f2", 16, 3), ("means", 40, 700), ("means", 900, 70)],
 )
+@pytest.mark.slow
 def test_one_very_long_series_goes_in_frames(name, m, stride):
     y = ar1(2_200_003)
     y[:50_000], y[-1] = 3.0, 1e3

@@ -82,6 +82,7 @@ def test_a_sum_with_a_part_that_is_no_quadratic_form_takes_the_fewest_dof():
     assert result.std_error == pytest.approx(np.mean([part.std_error for part in each]))
 
 
+@pytest.mark.slow
 def test_in_a_study_the_optimal_combination_beats_its_parts_and_theory_holds():
     process, n = jo.processes.AR1(0.5), 1_000
     parts = {str(m): jo.OverlappingArea(m, "f2") for m in (40, 80, 120)}
