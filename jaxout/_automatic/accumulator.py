@@ -249,6 +249,8 @@ def _most_observations(pooled: bool, counters: np.ndarray) -> int:
 @compiled
 def _analysis(stream: Stream, confidence: float, pooled: bool, count_type: np.dtype) -> Analysis:
     leading = len(stream.shape) - pooled
+    if not leading:
+        return _of_stream(stream, confidence, count_type)
     if pooled:
         stream = jax.tree.map(lambda field: jnp.moveaxis(field, 0, leading), stream)
     return map_series(_of_stream, [stream], confidence, count_type, leading=leading)

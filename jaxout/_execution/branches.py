@@ -34,6 +34,6 @@ def when_due(due: Bool[Array, ""], update: Callable[[R], R], state: R) -> R:
 
     def always(state: R) -> R:
         # Kept apart from the step before it, the update can write the state in place.
-        return update(lax.optimization_barrier(state))
+        return update(jax.tree.map(lax.optimization_barrier, state))
 
     return lax.platform_dependent(state, cpu=if_due, default=always)

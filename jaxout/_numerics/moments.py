@@ -58,8 +58,9 @@ def _combined(parts: Blocks, origin: Array, total: _Map, largest: _Map, to_parts
     shifted = xp.where(parts.weight == 0, 0, (parts.anchor - to_parts(origin)) + parts.offset)
     scale = power_of_two(largest(xp.abs(shifted) + parts.spread))
     inverse = to_parts(1 / scale)
-    # Dividing last keeps the mean of equal values exact.
-    offset = scale * ratio(total(parts.weight * (shifted * inverse)), weight)
+    # Dividing last keeps the mean of equal values exact. The weights' unit averts an overflow.
+    unit = 0.5 / power_of_two(weight)
+    offset = ratio(total(parts.weight * to_parts(unit) * shifted), weight * unit)
     deviation = (shifted - to_parts(offset)) * inverse
     # The bound is never reached. It stops XLA from squaring the inverse apart from a constant.
     within = xp.minimum(parts.spread * inverse, 8)
