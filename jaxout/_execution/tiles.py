@@ -22,7 +22,7 @@ TILE = 1 << 15
 
 def map_rows(function: Callable[..., Any], *stacks: Array) -> Any:
     """`jax.vmap(function)(*stacks)`, with little working memory on a CPU."""
-    rows = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacks]
+    rows = map(_example_row, stacks)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*rows)
     # Custom rules cannot see tracers in a closure, so those become arguments.
     closure = [jnp.asarray(value) for value in traced.consts]
@@ -32,6 +32,13 @@ def map_rows(function: Callable[..., Any], *stacks: Array) -> Any:
 
     mapped = (False,) * len(closure) + (True,) * len(stacks)
     return jax.tree.structure(shapes).unflatten(_transformable(flat, mapped)(*closure, *stacks))
+
+
+def _example_row(stack: Array) -> Array | jax.ShapeDtypeStruct:
+    """Inside `shard_map`, a row's type also says along which of the mesh's axes it varies."""
+    if jax.typeof(stack).sharding.mesh.manual_axes:
+        return jnp.zeros_like(stack, shape=stack.shape[1:])
+    return jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype)
 
 
 def _at_once(function: Callable[..., Any], mapped: tuple[bool, ...], *values: Array) -> Any:

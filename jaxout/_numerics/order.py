@@ -65,7 +65,7 @@ def _by_counting(
             return least + (jnp.sum(below < weight, dtype=integer) << shift), None
 
         shifts = jnp.arange(width - bits, -1, -bits, dtype=integer)
-        return lax.scan(one_digit, jnp.asarray(np.iinfo(integer).min, integer), shifts)[0]
+        return lax.scan(one_digit, jnp.full_like(weight, np.iinfo(integer).min, integer), shifts)[0]
 
     # A CPU is short of arithmetic, and an accelerator of memory bandwidth.
     found = lax.platform_dependent(

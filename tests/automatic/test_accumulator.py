@@ -177,6 +177,10 @@ def on_device(rows):
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("runs",))
 found = jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))(y)
 np.testing.assert_allclose(found, [y.mean()] * 2, atol=1e-6)
+def stored(rows):
+    return jo.analyze(rows, warmup=0).estimate + jo.mean_interval(rows, jo.BatchMeans(10)).estimate
+found = jax.jit(jax.shard_map(stored, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))(y)
+np.testing.assert_allclose(found, 2 * y.mean(1), atol=1e-6)
 """
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True
