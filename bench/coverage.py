@@ -186,11 +186,11 @@ PARTS = {
 }
 
 
-def run_parts(description, parts, more_options):
+def run_parts(description, parts, more_options, runs=2_000):
     """Run the parts that the command line names."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
-    parser.add_argument("--runs", type=int, default=2_000, help="runs a cell")
+    parser.add_argument("--runs", type=int, default=runs, help="runs a cell")
     for name, settings in more_options.items():
         parser.add_argument(name, **settings)
     options = parser.parse_args()

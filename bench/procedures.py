@@ -3,14 +3,13 @@
 Run as `python -m bench.procedures [PART ...] [--runs N]`. Flagged runs count like any other.
 """
 
-import argparse
 import time
-import warnings
 
 import jax
 import numpy as np
 
 import jaxout as jo
+from bench.coverage import run_parts
 from jaxout.procedures import ASAP3, SPSTS, WASSP, Sequem, Sequest, Skart
 
 CONFIDENCE = 0.9
@@ -55,33 +54,23 @@ def table(title, process, procedures, targets, runs):
         print(f"| {name} |", " | ".join(figures), f"| {flagged} |", flush=True)
 
 
-def queue(runs):
-    table("M/M/1 0.9 from empty", jo.processes.MM1(0.9, start=0.0), FOR_MEANS, (0.15, 0.075), runs)
+def queue(options):
+    process = jo.processes.MM1(0.9, start=0.0)
+    table("M/M/1 0.9 from empty", process, FOR_MEANS, (0.15, 0.075), options.runs)
 
 
-def autoregression(runs):
+def autoregression(options):
     process = jo.processes.AR1(0.995, mean=100.0, noise_std=1.0, start=0.0)
-    table("AR(1) 0.995, mean 100, from 0", process, FOR_MEANS, (0.015, 0.0075), runs)
+    table("AR(1) 0.995, mean 100, from 0", process, FOR_MEANS, (0.015, 0.0075), options.runs)
 
 
-def quantiles(runs):
+def quantiles(options):
     procedures = [Sequest(0.5), Sequest(0.9), Sequest(0.99), Sequem(0.999)]
-    table("M/M/1 0.8 from empty", jo.processes.MM1(0.8, start=0.0), procedures, (0.1, 0.05), runs)
-
-
-def main():
-    parts = {part.__name__: part for part in (queue, autoregression, quantiles)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
-    parser.add_argument("--runs", type=int, default=1000, help="runs in a cell")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"no part is named {', '.join(unknown)}")
-    warnings.simplefilter("ignore", jo.DataWarning)
-    for name in arguments.parts or parts:
-        parts[name](arguments.runs)
-    print(f"\n{time.process_time():.0f} CPU seconds")
+    process = jo.processes.MM1(0.8, start=0.0)
+    table("M/M/1 0.8 from empty", process, procedures, (0.1, 0.05), options.runs)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (queue, autoregression, quantiles)}
+    run_parts(__doc__, parts, {}, runs=1_000)
+    print(f"\n{time.process_time():.0f} CPU seconds")

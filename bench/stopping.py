@@ -3,7 +3,6 @@
 Run as `python -m bench.stopping [PART ...] [--runs N]`. Flagged trials count like any other.
 """
 
-import argparse
 import statistics
 import time
 
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxout as jo
-from bench.coverage import covers, print_table
+from bench.coverage import covers, print_table, run_parts
 from bench.test_bed import TEST_BED
 
 QUEUE = TEST_BED["M/M/1 0.9, empty"]
@@ -44,10 +43,10 @@ def row(relative, runs):
     return [f"{relative:.2%}", f"{coverage:.3f}", f"{n:,.0f}", f"{ideal:,.0f}", f"{n / ideal:.2f}"]
 
 
-def one_path(trials):
+def one_path(options):
     print_table(
         ["relative half-width", "coverage", "mean n", "n for a known σ²", "ratio"],
-        (row(relative, trials) for relative in (0.15, 0.075, 0.0375)),
+        (row(relative, options.runs) for relative in (0.15, 0.075, 0.0375)),
     )
 
 
@@ -71,11 +70,11 @@ def pooled_row(seed, name, runs, relative, trials):
     ]
 
 
-def pooled(trials):
+def pooled(options):
     print_table(
         ["process", "runs", "target", "trials", "coverage", "bias", "steps", "most", "half-width"],
         (
-            pooled_row(seed, *case, max(1, share * trials // 1000))
+            pooled_row(seed, *case, max(1, share * options.runs // 1000))
             for seed, (*case, share) in enumerate(POOLED, start=700)
         ),
     )
@@ -105,18 +104,6 @@ def speed(_):
     )
 
 
-def main():
-    parts = {part.__name__: part for part in (one_path, pooled, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
-    parser.add_argument("--runs", type=int, default=1_000, help="trials in a cell of one_path")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"no part is named {', '.join(unknown)}")
-    for name in arguments.parts or parts:
-        parts[name](arguments.runs)
-    print(f"{time.process_time():.0f} CPU seconds")
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {part.__name__: part for part in (one_path, pooled, speed)}, {}, runs=1_000)
+    print(f"{time.process_time():.0f} CPU seconds")
